@@ -1,0 +1,67 @@
+# Needs Python 3.11 or later, with pip. Choose one with `make PYTHON=/path/to/python ...`.
+
+VENV      := .venv
+DEMO_VENV := .venv-demo
+LOCK_VENV := .venv-lock
+
+IS_RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
+PYTHON    ?= $(shell for p in python3 python3.13 python3.12 python3.11 python3.14 python; do \
+                 $$p $(IS_RECENT) 2>/dev/null && echo $$p && break; done)
+
+# The lock files are complete, so pip has nothing to resolve; Python compiles what it imports.
+INSTALL := install --quiet --disable-pip-version-check --no-deps --no-compile
+COMPILE := $(LOCK_VENV)/bin/uv pip compile pyproject.toml --quiet --no-header --no-annotate --python-version 3.11
+
+# $(call environment,FOLDER,LOCK FILE). Borrowing the outer pip, where it can be, saves seconds.
+define environment
+@python="$(PYTHON)"; set -e; \
+if [ -z "$$python" ] || ! "$$python" $(IS_RECENT) 2>/dev/null; then \
+    echo "Python 3.11 or later was not found. Install it, or name it: make PYTHON=/path/to/python" >&2; exit 2; \
+fi; \
+echo "Installing $(2) into $(1) (first run only)" >&2; \
+if "$$python" -m pip --help 2>/dev/null | grep -q -e '--python '; then \
+    "$$python" -m venv --clear --without-pip $(1); \
+    "$$python" -m pip --python $(1)/bin/python $(INSTALL) $(3) -r $(2); \
+else \
+    "$$python" -m venv --clear $(1); \
+    $(1)/bin/python -m pip $(INSTALL) $(3) -r $(2); \
+fi
+endef
+
+.PHONY: help demo test lint format lock clean
+
+help: ## List these targets
+	@sed -n 's/^\([a-z]*\):.*## \(.*\)/make \1|\2/p' Makefile | awk -F'|' '{printf "%-12s %s\n", $$1, $$2}'
+
+demo: $(DEMO_VENV)/.ready ## Run the main job, with no servers
+	@PYTHONPATH="$(CURDIR)" $(DEMO_VENV)/bin/python examples/demo.py
+
+test: $(VENV)/.ready ## Run the tests; ARGS="-k fence" goes to pytest
+	$(VENV)/bin/python -m pytest $(ARGS)
+
+lint: $(VENV)/.ready ## Check style, types and layers
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
+
+format: $(VENV)/.ready ## Fix what ruff can
+	$(VENV)/bin/ruff check --fix-only .
+	$(VENV)/bin/ruff format .
+
+lock: ## Bring requirements/ in line with pyproject.toml; ARGS=--upgrade takes newer versions
+	$(PYTHON) -m venv $(LOCK_VENV)
+	$(LOCK_VENV)/bin/python -m pip $(INSTALL) uv
+	$(COMPILE) $(ARGS) --extra dev -c requirements/constraints.txt -o requirements/dev.txt
+	$(COMPILE) -c requirements/dev.txt -o requirements/runtime.txt
+
+clean: ## Remove the environments and build output
+	rm -rf $(VENV) $(DEMO_VENV) $(LOCK_VENV) build dist site .hypothesis .*_cache
+
+$(DEMO_VENV)/.ready: requirements/runtime.txt
+	$(call environment,$(DEMO_VENV),$<)
+	@touch $@
+
+$(VENV)/.ready: requirements/dev.txt pyproject.toml
+	$(call environment,$(VENV),$<,pip --editable .)
+	@touch $@
