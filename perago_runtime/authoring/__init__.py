@@ -1,0 +1,1 @@
+"""What a task author declares, and how it is found, described and called. Knows no server."""

@@ -1,0 +1,54 @@
+"""Run a task's function once, on a folder that is already filled."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from perago_runtime.authoring.awaiting import run_to_end
+from perago_runtime.authoring.context import TaskContext
+from perago_runtime.authoring.guardrails import check_guardrails
+from perago_runtime.authoring.importing import prefer_siblings_of
+from perago_runtime.authoring.metrics import MetricRecorder
+from perago_runtime.authoring.signature import Role
+from perago_runtime.authoring.task import TaskDefinition
+from perago_runtime.authoring.tracebacks import user_traceback
+from perago_runtime.errors import TaskInputError
+
+__all__ = ["invoke", "user_traceback"]
+
+
+def invoke(
+    definition: TaskDefinition,
+    folder: Path | None,
+    raw_params: Mapping[str, Any] | None,
+    context: TaskContext,
+    metrics: MetricRecorder,
+) -> dict[str, Any]:
+    """Decode the params, call the function between its guardrails, and return the encoded result.
+
+    Whatever the function raises is passed on unchanged.
+    """
+    workspace = definition.workspace
+    if workspace and folder is None:
+        raise TaskInputError(f"{definition.name} works on a folder, but its input names no workspace.")
+    prefer_siblings_of(definition.fn)
+    params = definition.params.decode(raw_params)
+    if workspace and folder:
+        check_guardrails(folder, workspace.pre, "pre")
+    result = _call(definition, {"path": folder, "params": params, "context": context, "metrics": metrics})
+    if workspace and folder:
+        check_guardrails(folder, workspace.post, "post")
+    return definition.result.encode(result)
+
+
+def _call(definition: TaskDefinition, supplied: Mapping[Role, object]) -> object:
+    signature = definition.signature
+    result = definition.fn(
+        *(supplied[role] for role in signature.positional),
+        **{name: supplied[role] for name, role in signature.keywords},
+    )
+    # Judged by what came back: a plain wrapper may hide an `async def`.
+    return run_to_end(result) if inspect.isawaitable(result) else result

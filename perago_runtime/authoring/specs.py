@@ -1,0 +1,80 @@
+"""What a task asks of its folder and of the built-in metrics."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import PurePath
+from typing import Literal
+
+from pydantic import ValidationInfo, field_validator
+
+from perago_runtime.authoring.guardrails import Guardrail
+from perago_runtime.authoring.options import Options
+from perago_runtime.authoring.paths import relative_path
+
+_HOOKS_FOLDER = "_lakefs_actions"
+
+
+class WorkspaceSpec(Options):
+    """The part of a repository that a task works on, and the rules for publishing it.
+
+    Attributes:
+        prefix: The repository folder that becomes the task's `path`. "/" is the root.
+        pre: Guardrails on the input. A violation fails the task for good.
+        post: Guardrails on the output. A violation fails the attempt, and nothing is published.
+        read_only: Never publish, whatever the function writes.
+        on_retry: When an earlier attempt has published, run again and "supersede" it, or "reuse" it.
+        on_advance: When others have committed since the input, "fail", or "rebase" if they left
+            the prefix alone.
+        include: Globs, relative to the prefix, of the only files that the task works on.
+        exclude: Globs of files that are neither fetched, published nor deleted.
+    """
+
+    prefix: str = "/"
+    pre: Sequence[Guardrail] = ()
+    post: Sequence[Guardrail] = ()
+    read_only: bool = False
+    on_retry: Literal["supersede", "reuse"] = "supersede"
+    on_advance: Literal["fail", "rebase"] = "fail"
+    include: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+
+    @property
+    def key_prefix(self) -> str:
+        """What the keys of the task's objects start with: "" for the root, else such as "sales/"."""
+        return "" if self.prefix == "/" else f"{self.prefix}/"
+
+    @field_validator("prefix", mode="before")
+    @classmethod
+    def _accept_a_path(cls, prefix: object) -> object:
+        return prefix.as_posix() if isinstance(prefix, PurePath) else prefix
+
+    @field_validator("prefix")
+    @classmethod
+    def _normalise_prefix(cls, prefix: str) -> str:
+        folder = prefix.strip().strip("/")
+        if not folder:
+            return "/"
+        if folder.partition("/")[0] == _HOOKS_FOLDER:
+            raise ValueError(f"prefix {prefix!r} is where lakeFS keeps hooks, which tasks may not touch.")
+        return relative_path(folder, "prefix")
+
+    @field_validator("pre", "post")
+    @classmethod
+    def _freeze_guardrails(cls, guardrails: Sequence[Guardrail]) -> Sequence[Guardrail]:
+        return tuple(guardrails)
+
+    @field_validator("include", "exclude")
+    @classmethod
+    def _check_globs(cls, globs: Sequence[str], info: ValidationInfo) -> Sequence[str]:
+        for glob in globs:
+            relative_path(glob, f"the {info.field_name} glob")
+        return tuple(globs)
+
+
+class MetricSpec(Options):
+    """Which groups of built-in metrics are recorded for a task."""
+
+    attempts: bool = True
+    workspace_io: bool = True
+    worker_capacity: bool = True

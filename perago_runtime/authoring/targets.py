@@ -1,0 +1,122 @@
+"""From a TARGET on the command line to the modules that it names."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import pkgutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from fnmatch import fnmatch
+from pathlib import Path
+from types import ModuleType
+
+from perago_runtime.authoring.importing import import_file, prefer
+from perago_runtime.authoring.options import did_you_mean
+from perago_runtime.authoring.tracebacks import user_traceback
+from perago_runtime.errors import TaskDefinitionError, UsageError
+
+_SKIPPED_FOLDERS = (".*", "test", "tests", "__pycache__", "venv", "site-packages", "node_modules")
+_SKIPPED_FILES = (
+    ".*",
+    "test_*.py",
+    "*_test.py",
+    "tests.py",
+    "conftest.py",
+    "__main__.py",
+    "setup.py",
+    "noxfile.py",
+)
+
+
+def split_target(target: str) -> tuple[str, str | None]:
+    """The place, and the name after the colon if there is one. Both may hold colons of their own."""
+    if os.path.exists(target) or ":" not in target:
+        return target, None
+    splits = [(target[:at], target[at + 1 :]) for at, character in enumerate(target) if character == ":"]
+    return next((split for split in splits if os.path.isfile(split[0])), splits[0])
+
+
+def import_place(place: str) -> list[ModuleType]:
+    """Import a file, a dotted module, or everything in a folder or package."""
+    if place.endswith(".py") and os.path.isfile(place):
+        with _importing(place):
+            return [import_file(Path(place))]
+    if os.path.isdir(place) and (files := list(_python_files(Path(place)))):
+        return [module for file in files for module in import_place(str(file))]
+    if place.endswith(".py") or not all(part.replace("-", "_").isidentifier() for part in place.split(".")):
+        raise _unknown(place)
+    prefer(Path.cwd())
+    module = _import_dotted(place)
+    return [module, *map(_import_dotted, _submodule_names(module))]
+
+
+def _import_dotted(name: str) -> ModuleType:
+    with _importing(name):
+        try:
+            return importlib.import_module(name)
+        except ModuleNotFoundError as error:
+            if not f"{name}.".startswith(f"{error.name}."):
+                raise  # The module is there, and something that it imports is not.
+            missing = error.name or name
+    raise _unknown(name, missing)
+
+
+def _submodule_names(package: ModuleType) -> Iterator[str]:
+    for folder in map(Path, vars(package).get("__path__", ())):
+        for file in _python_files(folder):
+            parts = file.relative_to(folder).with_suffix("").parts
+            if not any("." in part for part in parts):
+                yield ".".join([package.__name__, *parts]).removesuffix(".__init__")
+
+
+def _python_files(folder: Path) -> Iterator[Path]:
+    """In a fixed order, without tests, scripts that act on import, and other people's code."""
+    for parent, folders, files in os.walk(folder):
+        folders[:] = sorted(
+            name
+            for name in folders
+            if not _matches(name, _SKIPPED_FOLDERS) and not _is_environment(Path(parent, name))
+        )
+        for name in sorted(files):
+            if name.endswith(".py") and not _matches(name, _SKIPPED_FILES):
+                yield Path(parent, name)
+
+
+def _matches(name: str, patterns: tuple[str, ...]) -> bool:
+    return any(fnmatch(name, pattern) for pattern in patterns)
+
+
+def _is_environment(folder: Path) -> bool:
+    return os.path.exists(folder / "pyvenv.cfg") or os.path.exists(folder / "conda-meta")
+
+
+@contextmanager
+def _importing(place: str) -> Iterator[None]:
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        # The gist comes first, because a reason may be cut short.
+        gist = f"{type(error).__name__}: {error}".partition("\n")[0]
+        raise TaskDefinitionError(
+            f"{place} could not be imported. {gist}\n{user_traceback(error).rstrip()}", code="import_failed"
+        ) from None
+
+
+def _unknown(place: str, missing_module: str | None = None) -> UsageError:
+    if os.path.isdir(place):
+        return UsageError(f"The folder {place!r} holds no task modules.", code="unknown_target")
+    folder = os.path.dirname(place.rstrip("/"))
+    entries = os.listdir(folder or ".") if os.access(os.path.join(folder, "."), os.R_OK) else []
+    choices = {os.path.join(folder, name) for name in entries if name.endswith(".py") or "." not in name}
+    if missing_module:
+        parent, dot, _ = missing_module.rpartition(".")
+        path = vars(importlib.import_module(parent)).get("__path__", []) if parent else [os.getcwd()]
+        rest = place.removeprefix(missing_module)
+        choices |= {f"{parent}{dot}{module.name}{rest}" for module in pkgutil.iter_modules(path)}
+    hint = did_you_mean(place, choices - {place})
+    return UsageError(
+        f"There is no Python file, folder or module {place!r}."
+        + (hint or " A target is pkg.module, path/file.py, either with :name, or a package or folder."),
+        code="unknown_target",
+    )
