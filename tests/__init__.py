@@ -1,0 +1,1 @@
+"""The test suite. `conftest.py` lists the fixtures that every test can use."""
