@@ -3,17 +3,21 @@
 - `conductor`, `lakefs`: real servers, shared by the whole run (`tests.servers`).
 - `start_conductor`, `start_lakefs`: private ones, to configure, stop and restart.
 - `perago`: the command line, as a subprocess (`tests.support.cli`).
+- `proxy`: puts a proxy that injects faults in front of a server (`tests.support.proxy`).
 
 Every test runs in its own `tmp_path`, and sees none of the settings of whoever runs it.
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pytest
 
+from tests.servers import Conductor, LakeFS
 from tests.support.cli import Perago
+from tests.support.proxy import Proxy
 
 pytest_plugins = ["tests.servers.plugin"]
 
@@ -53,3 +57,15 @@ def perago(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Perago]:
     command = Perago(logs=tmp_path_factory.mktemp("output"))
     yield command
     command.close()
+
+
+@pytest.fixture
+def proxy() -> Iterator[Callable[[Conductor | LakeFS | str], Proxy]]:
+    """Makes a proxy for a server or a URL: `proxy(lakefs)`."""
+    with ExitStack() as stack:
+
+        def make(upstream: Conductor | LakeFS | str) -> Proxy:
+            made = Proxy(upstream) if isinstance(upstream, str) else Proxy(upstream.url, upstream.env)
+            return stack.enter_context(closing(made))
+
+        yield make
