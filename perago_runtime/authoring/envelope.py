@@ -13,11 +13,14 @@ _ONE_SCHEMA = {"items", "additionalProperties", "propertyNames", "contains", "co
 _SCHEMA_LIST = {"anyOf", "oneOf", "allOf", "prefixItems"}
 _SCHEMA_MAP = {"properties", "patternProperties"}
 
+_NOTHING: Schema = {"type": "object", "additionalProperties": False}
+
 
 def input_schema(definition: TaskDefinition) -> Schema:
     """The schema of `{"workspace", "params"}`."""
-    inliner = _Inliner(definition.params.schema, closed=definition.strict_params)
-    properties = {"params": _NOTHING.copy() if definition.params.empty and inliner.closed else inliner.root()}
+    inliner = _Inliner(definition.params.schema, extras=not definition.strict_params)
+    takes_nothing = definition.params.empty and definition.strict_params
+    properties = {"params": _NOTHING.copy() if takes_nothing else inliner.root()}
     if workspace := definition.workspace:
         required = ["repository", "branch"] if workspace.read_only else ["repository", "branch", "ref"]
         properties = {"workspace": _workspace(["refType", "ref_type"], required), **properties}
@@ -27,7 +30,7 @@ def input_schema(definition: TaskDefinition) -> Schema:
 
 def output_schema(definition: TaskDefinition) -> Schema:
     """The schema of `{"workspace", "result"}`."""
-    inliner = _Inliner(definition.result.schema, closed=True)
+    inliner = _Inliner(definition.result.schema, extras=None)
     result = inliner.root()
     if definition.result.empty:
         result = _NOTHING.copy()
@@ -43,9 +46,6 @@ def output_schema(definition: TaskDefinition) -> Schema:
             **properties,
         }
     return _object(properties, list(properties), inliner, closed=True)
-
-
-_NOTHING: Schema = {"type": "object", "additionalProperties": False}
 
 
 def _object(properties: Schema, required: list[str], inliner: _Inliner, *, closed: bool) -> Schema:
@@ -76,15 +76,18 @@ class _Inliner:
     """Rewrites pydantic's schema: references inlined, and no titles or class docstrings.
 
     Attributes:
-        closed: Whether models refuse fields that they do not declare.
         recursive: The definitions that contain themselves, and so are still referred to.
     """
 
-    def __init__(self, schema: Schema, *, closed: bool) -> None:
+    def __init__(self, schema: Schema, *, extras: bool | None) -> None:
+        """`extras` is every model's `additionalProperties`. None leaves it to the model."""
         self._schema = copy.deepcopy(schema)
         self._definitions: Schema = self._schema.pop("$defs", {})
-        self.closed = closed
+        self._extras = extras
         self.recursive: Schema = {}
+        for model in (self._schema, *self._definitions.values()):
+            if "properties" in model:
+                model.pop("description", None)
 
     def root(self) -> Schema:
         """The whole schema, rewritten."""
@@ -94,35 +97,34 @@ class _Inliner:
     def _rewrite(self, schema: Any, enclosing: tuple[str, ...]) -> Any:
         if not isinstance(schema, dict):
             return schema
-        rewritten: Schema = {}
-        for keyword, value in schema.items():
-            if keyword in _ONE_SCHEMA:
-                rewritten[keyword] = self._rewrite(value, enclosing)
-            elif keyword in _SCHEMA_LIST:
-                rewritten[keyword] = [self._rewrite(each, enclosing) for each in value]
-            elif keyword in _SCHEMA_MAP:
-                rewritten[keyword] = {key: self._rewrite(each, enclosing) for key, each in value.items()}
-            elif keyword == "discriminator":
-                # Its mapping points at definitions, which are gone.
-                rewritten[keyword] = (
-                    {"propertyName": value["propertyName"]} if isinstance(value, dict) else value
-                )
-            elif keyword != "title":
-                rewritten[keyword] = value
-        if "properties" in rewritten:
-            rewritten.pop("description", None)
-            rewritten.setdefault("additionalProperties", not self.closed)
-        return self._follow(rewritten, enclosing)
-
-    def _follow(self, schema: Schema, enclosing: tuple[str, ...]) -> Schema:
         name = schema.get("$ref", "").removeprefix("#/$defs/")
-        if name not in self._definitions:
-            return schema
-        if name in enclosing or name in self.recursive:
-            if name not in self.recursive:
-                self.recursive[name] = {}  # Stops the descent on the next line.
-                self.recursive[name] = self._rewrite(self._definitions[name], (name,))
-            return schema
-        del schema["$ref"]
-        target: Schema = self._rewrite(self._definitions[name], (*enclosing, name))
-        return target | schema
+        if name in enclosing:
+            self._keep(name)
+        elif name in self._definitions and name not in self.recursive:
+            beside = {keyword: value for keyword, value in schema.items() if keyword != "$ref"}
+            return self._rewrite(self._definitions[name] | beside, (*enclosing, name))
+        rewritten = {
+            keyword: self._rewrite_keyword(keyword, value, enclosing)
+            for keyword, value in schema.items()
+            if keyword != "title"
+        }
+        if "properties" in rewritten:
+            declared = rewritten.get("additionalProperties", False)
+            rewritten["additionalProperties"] = declared if self._extras is None else self._extras
+        return rewritten
+
+    def _rewrite_keyword(self, keyword: str, value: Any, enclosing: tuple[str, ...]) -> Any:
+        if keyword in _ONE_SCHEMA:
+            return self._rewrite(value, enclosing)
+        if keyword in _SCHEMA_LIST:
+            return [self._rewrite(each, enclosing) for each in value]
+        if keyword in _SCHEMA_MAP:
+            return {key: self._rewrite(each, enclosing) for key, each in value.items()}
+        if keyword == "discriminator" and isinstance(value, dict):
+            return {"propertyName": value["propertyName"]}  # Its mapping points at inlined definitions.
+        return value
+
+    def _keep(self, name: str) -> None:
+        if name not in self.recursive:
+            self.recursive[name] = {}  # Stops the descent on the next line.
+            self.recursive[name] = self._rewrite(self._definitions[name], (name,))

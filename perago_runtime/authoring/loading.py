@@ -10,7 +10,7 @@ from types import ModuleType
 
 from perago_runtime.authoring.options import did_you_mean
 from perago_runtime.authoring.targets import import_place, split_target
-from perago_runtime.authoring.task import TaskDefinition, definition_of, is_task
+from perago_runtime.authoring.task import TaskDefinition, definition_of, is_task, task
 from perago_runtime.errors import TaskDefinitionError, UsageError
 
 ENTRY_POINT_GROUP = "perago.tasks"
@@ -91,7 +91,7 @@ def _select(name: str, place: str, modules: list[ModuleType], found: list[_Found
         or [
             _Found(definition_of(value), name, _is_own_function(value, module))
             for module in modules
-            if inspect.isfunction(value := vars(module).get(name))
+            if inspect.isfunction(value := vars(module).get(name)) and value is not task
         ]
     )
     if chosen:

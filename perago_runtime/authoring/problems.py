@@ -34,7 +34,7 @@ def locate(root: str, steps: Sequence[object]) -> str:
 
 def _message(problem: ErrorDetails) -> str:
     kind, message, details = problem["type"], problem["msg"], problem.get("ctx", {})
-    if kind == "extra_forbidden":
+    if kind in ("extra_forbidden", "unexpected_keyword_argument"):
         return "Unknown field"
     if kind == "union_tag_invalid":
         return f"{details['discriminator']} should be one of {details['expected_tags']}"
