@@ -1,0 +1,158 @@
+"""What to do about the commits that a branch gained since our input. Pure: values in, a plan out."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from perago_runtime.errors import PeragoError, PublishFenceError, StaleAttempt
+from perago_runtime.protocol.names import Location, key_prefix, short
+from perago_runtime.protocol.orchestrator import Json
+from perago_runtime.protocol.stamp import Stamp, UnreadableStamp, read_stamp
+from perago_runtime.protocol.store import Commit, CommitId
+
+
+@dataclass(frozen=True, slots=True)
+class Intent:
+    """What somebody wants to publish, and where."""
+
+    location: Location
+    stamp: Stamp
+    """Who publishes, and from what. The fields that depend on the head are filled in later."""
+    on_retry: Literal["supersede", "reuse"] = "supersede"
+    on_advance: Literal["fail", "rebase"] = "fail"
+    retry_of: str | None = None
+    message: str | None = None
+    link: str | None = None
+
+    @property
+    def base(self) -> CommitId:
+        return CommitId(self.stamp.input_ref)
+
+
+@dataclass(frozen=True, slots=True)
+class Publish:
+    """Put our work on the head, in place of any earlier attempt's."""
+
+    supersedes: CommitId | None
+    scopes: tuple[str, ...]
+    """The key prefixes that we rewrite: our own, and any other that an earlier attempt had."""
+
+
+@dataclass(frozen=True, slots=True)
+class Reuse:
+    """An earlier attempt published this very work, and recorded its result."""
+
+    commit: CommitId
+    result: Json
+    settled: bool
+    """No attempt came between that one and us, so no merge of this step can be on its way."""
+
+
+Plan: TypeAlias = Publish | Reuse
+
+
+@dataclass(frozen=True, slots=True)
+class Advance:
+    """The first-parent commits after the input, up to the head, newest first and sorted by author."""
+
+    ours: Sequence[tuple[Commit, Stamp]]
+    others: Sequence[Commit]
+    head: CommitId
+    scopes: tuple[str, ...]
+
+
+def sort_out(commits: Sequence[Commit], intent: Intent) -> Advance:
+    ours, others = [], []
+    for commit in commits:
+        stamp = read_stamp(commit.metadata)
+        if isinstance(stamp, UnreadableStamp):
+            raise PublishFenceError(
+                f"Commit {short(commit.id)} on {intent.location} has {stamp}. Nothing was published. "
+                f"Upgrade perago-runtime on this worker, or {_start_again(intent, commits[0].id)}.",
+                code="unknown_format",
+            )
+        if stamp is not None and stamp.key == intent.stamp.key:
+            ours.append((commit, stamp))
+        else:
+            others.append(commit)
+    prefixes = [intent.stamp.prefix, *(stamp.prefix for _, stamp in ours)]
+    scopes = tuple(dict.fromkeys(map(key_prefix, prefixes)))
+    return Advance(ours, others, commits[0].id if commits else intent.base, scopes)
+
+
+def classify(advance: Advance, overlapping: Sequence[Commit], intent: Intent) -> Plan:
+    """Decide, or raise. Where several rules apply, one that refuses wins.
+
+    `overlapping` are those of the others' commits that touch `advance.scopes`.
+    """
+    if any(_is_later(stamp, intent.stamp) for _, stamp in advance.ours):
+        raise StaleAttempt("A later attempt at this step has published.")
+    if advance.others and intent.on_advance == "fail":
+        raise _head_moved(advance, intent)
+    if overlapping:
+        raise _overlap(overlapping, advance.head, intent)
+    if not advance.ours:
+        return Publish(None, advance.scopes)
+
+    commit, stamp = advance.ours[0]
+    if stamp.result is not None and _is_same_work(stamp, intent):
+        settled = stamp.task_id in (intent.stamp.task_id, intent.retry_of)
+        return Reuse(commit.id, json.loads(stamp.result), settled)
+    if twin := _twin(advance, intent):
+        raise PeragoError(
+            f"This task id was delivered twice, or rerun, and has already published {short(twin.id)} to "
+            f"{intent.location}. That delivery may yet complete, so only a retry may supersede its commit.",
+            code="twin_delivery",
+        )
+    return Publish(commit.id, advance.scopes)
+
+
+def _is_later(theirs: Stamp, ours: Stamp) -> bool:
+    return (theirs.scheduled or 0) > (ours.scheduled or 0)
+
+
+def _is_same_work(theirs: Stamp, intent: Intent) -> bool:
+    ours = intent.stamp
+    return intent.on_retry == "reuse" and (
+        (theirs.input_ref, theirs.prefix, theirs.params_sha256)
+        == (ours.input_ref, ours.prefix, ours.params_sha256)
+    )
+
+
+def _twin(advance: Advance, intent: Intent) -> Commit | None:
+    return next((commit for commit, stamp in advance.ours if stamp.task_id == intent.stamp.task_id), None)
+
+
+def _head_moved(advance: Advance, intent: Intent) -> PublishFenceError:
+    scope = key_prefix(intent.stamp.prefix)
+    rebase = f', or set on_advance="rebase" if others stay out of {scope}' if scope else ""
+    return PublishFenceError(
+        f"{intent.location} moved from {short(intent.base)} to {short(advance.head)} "
+        f"({_listed(advance.others)}). Nothing was published. "
+        f"To go on, {_start_again(intent, advance.head)}{rebase}."
+    )
+
+
+def _overlap(commits: Sequence[Commit], head: CommitId, intent: Intent) -> PublishFenceError:
+    return PublishFenceError(
+        f"Others changed {key_prefix(intent.stamp.prefix) or 'files'} on {intent.location} after "
+        f"{short(intent.base)} ({_listed(commits)}), so this work rests on old data. "
+        f"Nothing was published. To go on, {_start_again(intent, head)}."
+    )
+
+
+def _listed(commits: Sequence[Commit]) -> str:
+    named = [f'{short(c.id)} by "{c.committer[:24]}": "{_subject(c)}"' for c in commits[:2]]
+    more = f" and {len(commits) - 2} more" if len(commits) > 2 else ""
+    return ", ".join(named) + more
+
+
+def _subject(commit: Commit) -> str:
+    return commit.message.partition("\n")[0][:48]
+
+
+def _start_again(intent: Intent, head: CommitId) -> str:
+    return f"start a new {'workflow' if intent.stamp.workflow_id else 'transaction'} from {short(head)}"

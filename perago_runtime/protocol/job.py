@@ -1,0 +1,40 @@
+"""The part of an attempt that the protocol leaves to others: making the product."""
+
+from __future__ import annotations
+
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+from typing import Protocol
+
+from perago_runtime.authoring.controls import PublishBudget
+from perago_runtime.authoring.specs import WorkspaceSpec
+from perago_runtime.protocol.observer import Observer
+from perago_runtime.protocol.orchestrator import Delivery, Json, Run
+from perago_runtime.protocol.publish import Product
+from perago_runtime.protocol.source import Source
+
+
+@dataclass(frozen=True, slots=True)
+class Assignment:
+    delivery: Delivery
+    run: Run
+    params: Json
+    source: Source | None
+    """None for a task without a folder."""
+    cleanup: AsyncExitStack
+    """Unwinds after the report. The product's files must last until then."""
+    observer: Observer
+
+
+class Job(Protocol):
+    @property
+    def workspace(self) -> WorkspaceSpec | None: ...
+
+    @property
+    def budget(self) -> PublishBudget | None: ...
+
+    def validate(self, params: Json) -> None:
+        """Raise `TaskInputError` for params that cannot work, before any file is moved."""
+
+    async def produce(self, assignment: Assignment) -> Product:
+        """Fill the folder and run the function. Cancellation must stop the function."""

@@ -1,0 +1,34 @@
+"""What a person sees of a publication in lakeFS's own tools."""
+
+from __future__ import annotations
+
+from perago_runtime.protocol.classify import Intent
+from perago_runtime.protocol.names import key_prefix, short
+from perago_runtime.protocol.staging import Change, Edits
+from perago_runtime.protocol.stamp import Stamp
+
+LINK = "::lakefs::Conductor::url[url:ui]"
+"""lakeFS's web UI shows metadata of this shape as an "Open Conductor UI" button."""
+
+
+def summary(change: Change, prefix: str) -> str:
+    where = f" in {key_prefix(prefix)}" if key_prefix(prefix) else ""
+    if not isinstance(change, Edits):
+        return f"publish staged work{where}"
+    counts = [("write", len(change.writes)), ("delete", len(change.deletes))]
+    parts = [f"{verb} {count:,} file{'' if count == 1 else 's'}" for verb, count in counts if count]
+    return (", ".join(parts) or "no change") + where
+
+
+def commit_message(intent: Intent, stamp: Stamp, what: str) -> str:
+    subject = intent.message or (f"{stamp.task}: {what}" if stamp.task else what[:1].upper() + what[1:])
+    lines = [f"Made from {short(stamp.input_ref)}."]
+    if stamp.workflow_id:
+        lines.append(f"Attempt {(stamp.retry or 0) + 1} in run {stamp.workflow_id} of {stamp.workflow}.")
+    if stamp.supersedes:
+        lines.append(f"Supersedes {short(stamp.supersedes)}, whose attempt did not complete.")
+    return subject + "\n\n" + "\n".join(lines)
+
+
+def commit_metadata(intent: Intent, stamp: Stamp) -> dict[str, str]:
+    return stamp.metadata() | ({LINK: intent.link} if intent.link else {})

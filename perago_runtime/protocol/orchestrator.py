@@ -1,0 +1,139 @@
+"""The Orchestrator port: who hands out attempts, and who knows which one is current.
+
+Any call may raise `NotFound`, `Unauthorized`, `Rejected` or `Unavailable`, and is bounded in time.
+Times named `scheduled`, `started` and the like are milliseconds on the orchestrator's own clock:
+they are compared with each other, never with ours.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeAlias
+
+Json: TypeAlias = Mapping[str, Any]
+
+OPEN_RUN = frozenset({"RUNNING", "PAUSED"})
+OPEN_TASK = frozenset({"SCHEDULED", "IN_PROGRESS"})
+
+
+@dataclass(frozen=True, slots=True)
+class TaskRecord:
+    """One attempt at a step, as the orchestrator has it on file."""
+
+    id: str
+    name: str
+    workflow_id: str
+    reference: str
+    status: str
+    sequence: int
+    scheduled: int
+    started: int = 0
+    updated: int = 0
+    ended: int = 0
+    retry: int = 0
+    retry_of: str | None = None
+    retried: bool = False
+    worker_id: str | None = None
+    poll_count: int = 0
+    input: Json = field(default_factory=dict)
+    input_offloaded: bool = False
+    """The input was too large, and was moved to storage that workers cannot read."""
+    output: Json = field(default_factory=dict)
+    reason: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Run:
+    """One execution of a workflow."""
+
+    id: str
+    name: str
+    status: str
+    created: int
+    tasks: tuple[TaskRecord, ...] = ()
+    input: Json = field(default_factory=dict)
+    output: Json = field(default_factory=dict)
+    reason: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Delivery:
+    """A task as one poll handed it to us. One task id can be delivered more than once."""
+
+    task: TaskRecord
+    workflow: str
+    polled: float
+    """When the poll was sent, on our clock. The lease began no earlier."""
+    response_timeout: float
+    timeout: float | None = None
+    total_timeout: float | None = None
+    """The timeouts that the orchestrator really applies, whatever our code declares."""
+    uses_secrets: bool = False
+    """The workflow's definition asks for secrets, which are filled in only in a poll's reply."""
+
+    @property
+    def key(self) -> str:
+        """Names the step across all of its attempts."""
+        return f"{self.task.workflow_id}/{self.task.reference}"
+
+    @property
+    def is_first(self) -> bool:
+        return self.task.retry_of is None and self.task.poll_count == 1
+
+
+@dataclass(frozen=True, slots=True)
+class Completed:
+    output: Json
+
+
+@dataclass(frozen=True, slots=True)
+class Failed:
+    reason: str
+    terminal: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Released:
+    """The task goes back to its queue, and no retry is spent."""
+
+
+Outcome: TypeAlias = Completed | Failed | Released
+
+
+class Orchestrator(Protocol):
+    async def poll(
+        self, task_name: str, *, worker_id: str, wait: float = 0.0, domain: str | None = None
+    ) -> Delivery | None: ...
+
+    async def renew(self, delivery: Delivery) -> None:
+        """Extend the lease. Sent once. Success does not show that the lease is still ours."""
+
+    async def report(self, delivery: Delivery, outcome: Outcome) -> None:
+        """Sent once. It is ignored if the task is over, and is not checked against the task's owner."""
+
+    async def log(self, delivery: Delivery, text: str) -> None:
+        """Add to the task's log."""
+
+    async def run(self, workflow_id: str) -> Run: ...
+
+    async def task(self, task_id: str) -> TaskRecord: ...
+
+    async def register(self, taskdefs: Sequence[Json]) -> None:
+        """Create or replace task definitions."""
+
+    async def taskdef(self, name: str) -> Json | None: ...
+
+    async def start(self, definition: Json, input: Json, *, domain: str | None = None) -> str:
+        """Start a workflow from its whole definition, and return the run's id. Sent once."""
+
+    async def terminate(self, workflow_id: str, reason: str) -> None:
+        """Does nothing if the run is over."""
+
+    def link(self, workflow_id: str) -> str | None:
+        """Where a person can look at a run, if anywhere. It holds no secret."""
+
+    async def check(self) -> None:
+        """Prove that the orchestrator answers and accepts our keys."""
+
+    async def close(self) -> None: ...

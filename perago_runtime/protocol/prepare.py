@@ -1,0 +1,56 @@
+"""Giving a branch the hard fence."""
+
+from __future__ import annotations
+
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+
+from perago_runtime.errors import PublishFenceError
+from perago_runtime.protocol.head_fence import HeadFence, find_hook, probe
+from perago_runtime.protocol.hook import HOOK, HOOK_KEY, MAX_HOOK_BYTES, check_hook_format
+from perago_runtime.protocol.names import Location
+from perago_runtime.protocol.observer import Observer
+from perago_runtime.protocol.source import Source
+from perago_runtime.protocol.staging import Edits
+from perago_runtime.protocol.store import CommitId, Repository
+from perago_runtime.protocol.unattended import publish_unattended, unowned_scratch
+
+
+@dataclass(frozen=True, slots=True)
+class Prepared:
+    head: CommitId
+    hook_installed: bool
+    protection_added: bool
+
+
+async def prepare(repository: Repository, location: Location, observer: Observer) -> Prepared:
+    """Install the hook, prove it, and protect the branch. What is in place already is left alone."""
+    found = head = await repository.head(location.branch)
+    if repository.always_fenced:
+        return Prepared(head, hook_installed=False, protection_added=False)
+    if not await _has_our_hook(repository, head):
+        # The staged commit holds the hook, so this merge is itself fenced where hooks work at all.
+        head = await publish_unattended(
+            Source(repository, location, head),
+            Edits({HOOK_KEY: HOOK}),
+            fence=HeadFence("soft"),
+            observer=observer,
+            kind="prepare",
+            message="Install the perago publish fence",
+        )
+    async with AsyncExitStack() as cleanup:
+        if not await probe(head, unowned_scratch(repository, "prepare", cleanup, observer)):
+            raise PublishFenceError(
+                f"The hook is on {location}, but it did not refuse a stale merge. "
+                "Turn on actions.enabled in lakeFS's configuration, and run this again.",
+                code="fence_missing",
+            )
+    return Prepared(head, head != found, await repository.protect(location.branch))
+
+
+async def _has_our_hook(repository: Repository, head: CommitId) -> bool:
+    if await find_hook(repository, head) is None:
+        return False
+    content = await repository.read(head, HOOK_KEY, limit=MAX_HOOK_BYTES)
+    check_hook_format(content, repository.name)
+    return content == HOOK

@@ -1,0 +1,43 @@
+"""Turning a task's input into the one commit that it reads."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from perago_runtime.errors import TaskInputError
+from perago_runtime.protocol.names import Location
+from perago_runtime.protocol.store import CommitId, Repository, Store
+from perago_runtime.protocol.wire import WorkspaceInput
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    repository: Repository
+    location: Location
+    commit: CommitId
+
+
+async def pin(store: Store, given: WorkspaceInput, *, writes: bool) -> Source:
+    repository = store.repository(given.location.repository)
+    if given.ref is None:
+        if writes:
+            raise _mutable("workspace.ref is missing or null")
+        return Source(repository, given.location, await repository.head(given.location.branch))
+    commit = (await repository.resolve(given.ref)).id
+    if writes and not await _is_immutable(repository, given.ref, commit):
+        raise _mutable(f"workspace.ref is {given.ref!r}, which can move")
+    return Source(repository, given.location, commit)
+
+
+async def _is_immutable(repository: Repository, ref: str, commit: CommitId) -> bool:
+    if ref == commit or await repository.is_tag(ref):
+        return True
+    return commit.startswith(ref) and ref not in [name async for name in repository.branches(ref)]
+
+
+def _mutable(problem: str) -> TaskInputError:
+    return TaskInputError(
+        f"{problem}. A task that writes needs a commit id or a tag, so that a retry starts from the same "
+        "files. `perago submit` pins the head for you, and so does a read-only first step.",
+        code="mutable_ref",
+    )

@@ -1,0 +1,144 @@
+"""The Store port: versioned files.
+
+Besides the errors named below, any call may raise `NotFound`, `Unauthorized`, `Rejected` or
+`Unavailable`. A back end bounds every call in time, and retries all of them but `merge`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import AsyncGenerator, Collection, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, NewType, Protocol
+
+from perago_runtime.errors import PeragoError
+
+CommitId = NewType("CommitId", str)
+
+
+@dataclass(frozen=True, slots=True)
+class Commit:
+    id: CommitId
+    parents: tuple[CommitId, ...]
+    message: str
+    committer: str
+    created: int
+    """Seconds since the epoch."""
+    metadata: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """An object in a commit."""
+
+    key: str
+    size: int
+    checksum: str
+    """An opaque version token. Equal tokens mean equal bytes; different ones prove nothing."""
+    executable: bool = False
+    content_type: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Difference:
+    key: str
+    kind: Literal["added", "changed", "removed"]
+
+
+@dataclass(frozen=True, slots=True)
+class LocalFile:
+    """A file on this machine that is to become an object."""
+
+    path: Path
+    size: int
+    executable: bool = False
+    content_type: str | None = None
+
+
+class MergeRefused(PeragoError):
+    """This merge request was not carried out. An earlier copy of it may have been."""
+
+    code = "merge_refused"
+
+
+class StaleHead(MergeRefused):
+    """The fence refused: the head is not the expected one."""
+
+
+class MergeBusy(MergeRefused):
+    """The server lost too many races for the branch. Nothing is wrong with the request."""
+
+
+class Repository(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def always_fenced(self) -> bool:
+        """Whether `merge` enforces the expected head by itself, with no hook."""
+
+    async def head(self, branch: str) -> CommitId: ...
+
+    async def resolve(self, ref: str) -> Commit:
+        """The commit that a branch, a tag, or a whole or shortened id names."""
+
+    async def is_tag(self, name: str) -> bool: ...
+
+    def log(self, start: CommitId, *, stop_at: CommitId | None = None) -> AsyncGenerator[Commit, None]:
+        """First-parent history, newest first, lazily. It includes `start` and `stop_at`."""
+
+    def entries(self, commit: CommitId, prefix: str = "") -> AsyncGenerator[Entry, None]:
+        """The objects whose keys start with `prefix`, in byte order."""
+
+    def diff(self, old: CommitId, new: CommitId, prefix: str = "") -> AsyncGenerator[Difference, None]:
+        """Tree against tree, in byte order."""
+
+    async def read(self, commit: CommitId, key: str, *, limit: int) -> bytes:
+        """At most the first `limit` bytes of an object."""
+
+    async def download(self, commit: CommitId, files: Mapping[Path, Entry]) -> None:
+        """Write each object whole, with its executable bit, to a new file in an existing folder."""
+
+    async def upload(self, branch: str, files: Mapping[str, LocalFile | bytes]) -> None: ...
+
+    async def copy(self, source: CommitId, keys: Collection[str], branch: str) -> None:
+        """Give a branch these objects as `source` has them, without moving bytes through here."""
+
+    async def delete(self, branch: str, keys: Collection[str]) -> None:
+        """A key that is absent already is no error."""
+
+    async def commit(self, branch: str, message: str) -> CommitId:
+        """Commit what was uploaded, copied and deleted, even if that is nothing."""
+
+    async def merge(
+        self, source: CommitId, branch: str, message: str, metadata: Mapping[str, str]
+    ) -> CommitId:
+        """Squash-merge, even if that changes nothing. The request is sent exactly once.
+
+        Raises:
+            StaleHead: A fence is in force, and `perago.expected_head` is not the branch's head.
+            MergeRefused: Any other refusal. A stale head can also show as one of these.
+            Unavailable: The outcome is unknown, and the merge may yet land.
+        """
+
+    async def create_branch(self, name: str, source: CommitId, *, hidden: bool = True) -> None:
+        """Does nothing if the branch exists."""
+
+    async def delete_branch(self, name: str) -> None:
+        """Does nothing if the branch does not exist."""
+
+    def branches(self, prefix: str = "") -> AsyncGenerator[str, None]:
+        """Names, hidden branches included."""
+
+    async def protect(self, branch: str) -> bool:
+        """Allow only merges into a branch, keeping all other rules. Says whether a rule was added."""
+
+
+class Store(Protocol):
+    def repository(self, name: str) -> Repository:
+        """A handle. Whether the repository exists shows at its first use."""
+
+    async def check(self) -> str:
+        """Prove that the store answers and accepts our keys, and return its version."""
+
+    async def close(self) -> None: ...

@@ -1,0 +1,59 @@
+"""Publishing with no orchestrator: the same fence and stamp, for scripts and commands."""
+
+from __future__ import annotations
+
+import time
+from contextlib import AsyncExitStack
+from random import Random
+from typing import Literal
+
+from perago_runtime.authoring.controls import PublishBudget
+from perago_runtime.protocol.budget import Window
+from perago_runtime.protocol.classify import Intent
+from perago_runtime.protocol.clock import now
+from perago_runtime.protocol.head_fence import HeadFence
+from perago_runtime.protocol.observer import Observer
+from perago_runtime.protocol.private_branches import PrivateBranch
+from perago_runtime.protocol.publish import Product, Publisher
+from perago_runtime.protocol.scratch import Scratch
+from perago_runtime.protocol.source import Source
+from perago_runtime.protocol.staging import Change
+from perago_runtime.protocol.stamp import Kind, Stamp
+from perago_runtime.protocol.store import CommitId, Repository
+
+
+class Unattended:
+    """A permit that nobody can withdraw."""
+
+    async def check(self) -> None:
+        return None
+
+    async def reserve(self) -> Window:
+        return Window(now() + PublishBudget().lakefs_merge_timeout_seconds)
+
+
+def unowned_scratch(
+    repository: Repository, kind: Kind, cleanup: AsyncExitStack, observer: Observer
+) -> Scratch:
+    return Scratch(repository, PrivateBranch("scratch", kind, int(time.time())), cleanup, Random(), observer)
+
+
+async def publish_unattended(
+    source: Source,
+    change: Change,
+    *,
+    fence: HeadFence,
+    observer: Observer,
+    kind: Kind = "transaction",
+    prefix: str = "/",
+    message: str | None = None,
+    on_advance: Literal["fail", "rebase"] = "fail",
+) -> CommitId:
+    """Publish a change that was made from `source`. No change makes no commit."""
+    if not change:
+        return source.commit
+    async with AsyncExitStack() as cleanup:
+        scratch = unowned_scratch(source.repository, kind, cleanup, observer)
+        stamp = Stamp(kind, f"{kind}/{scratch.random.getrandbits(128):032x}", source.commit, prefix)
+        intent = Intent(source.location, stamp, on_advance=on_advance, message=message)
+        return (await Publisher(intent, Unattended(), fence, scratch).publish(Product(change, {}))).commit
