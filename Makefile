@@ -12,7 +12,8 @@ PYTHON    ?= $(shell for p in python3 python3.13 python3.12 python3.11 python3.1
 INSTALL := install --quiet --disable-pip-version-check --no-deps --no-compile
 COMPILE := $(LOCK_VENV)/bin/uv pip compile pyproject.toml --quiet --no-header --no-annotate --python-version 3.11
 
-# $(call environment,FOLDER,LOCK FILE). Borrowing the outer pip, where it can be, saves seconds.
+# $(call environment,FOLDER,LOCK FILE[,MORE TO INSTALL]).
+# Borrowing the outer pip, and running several at once, each save seconds.
 define environment
 @python="$(PYTHON)"; set -e; \
 if [ -z "$$python" ] || ! "$$python" $(IS_RECENT) 2>/dev/null; then \
@@ -21,11 +22,12 @@ fi; \
 echo "Installing $(2) into $(1) (first run only)" >&2; \
 if "$$python" -m pip --help 2>/dev/null | grep -q -e '--python '; then \
     "$$python" -m venv --clear --without-pip $(1); \
-    "$$python" -m pip --python $(1)/bin/python $(INSTALL) $(3) -r $(2); \
+    set -- "$$python" -m pip --python $(1)/bin/python; \
 else \
     "$$python" -m venv --clear $(1); \
-    $(1)/bin/python -m pip $(INSTALL) $(3) -r $(2); \
-fi
+    set -- $(1)/bin/python -m pip; \
+fi; \
+xargs -n 16 -P 4 "$$@" $(INSTALL) < $(2) $(if $(3),; "$$@" $(INSTALL) $(3))
 endef
 
 .PHONY: help demo test lint format lock clean
