@@ -24,6 +24,7 @@ class Servers:
         self._versions: dict[str, set[str]] = defaultdict(set)
         self._asked: dict[str, set[str]] = defaultdict(set)
         self._lacked: dict[str, list[str]] = defaultdict(list)
+        self._failed: dict[str, str] = {}
         self._ran: set[str] = set()
 
     def shared(self, kind: type[S], stack: ExitStack, folders: pytest.TempPathFactory) -> S:
@@ -34,7 +35,7 @@ class Servers:
             self._versions[kind.name].add(f"{server.version()} ({server.url})")
         except httpx.HTTPError as error:
             message = f"PERAGO_TEST_{kind.name.upper()}_URL names {server.url}, which failed: {error}"
-            raise pytest.fail.Exception(message, pytrace=False) from None
+            raise self._failure(kind.name, message) from None
         return server
 
     def private(
@@ -49,12 +50,16 @@ class Servers:
         except Unavailable as error:
             message = f"No {kind.name}: {error}"
             if kind.name.lower() in setting("REQUIRE").lower():
-                raise pytest.fail.Exception(message, pytrace=False) from None
+                raise self._failure(kind.name, message) from None
             pytest.skip(message)
         stack.callback(server.close)
         server.start()
         self._versions[kind.name].add(f"{server.version()} ({server.launcher.origin})")
         return server
+
+    def _failure(self, name: str, message: str) -> BaseException:
+        self._failed[name] = message
+        return pytest.fail.Exception(message, pytrace=False)
 
     def note(self, request: pytest.FixtureRequest) -> None:
         for name, fixtures in FIXTURES.items():
@@ -76,8 +81,10 @@ class Servers:
             if versions := self._versions[name]:
                 ran = len(self._asked[name] & self._ran)
                 terminalreporter.line(f"{name} {', '.join(sorted(versions))}: {_tests(ran)} ran against it")
-            elif not self._lacked[name]:
+            elif not self._lacked[name] and name not in self._failed:
                 terminalreporter.line(f"{name}: not used")
+            if name in self._failed:
+                terminalreporter.line(f"FAILED. {self._failed[name]}", red=True, bold=True)
             if reasons := self._lacked[name]:
                 terminalreporter.line(f"SKIPPED {_tests(len(reasons))}. {reasons[0]}", yellow=True, bold=True)
 
