@@ -1,0 +1,1 @@
+"""The Orchestrator port on a Conductor server."""

@@ -1,0 +1,1 @@
+"""Both ports on SQLite and plain files, for development and tests."""

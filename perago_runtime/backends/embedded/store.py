@@ -1,0 +1,190 @@
+"""The Store port on this machine. Each operation is one SQLite transaction, so the fence is always hard."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import AsyncGenerator, Callable, Collection, Mapping
+from pathlib import Path
+from sqlite3 import Connection
+from typing import TypeVar
+
+from perago_runtime.backends.embedded.blobs import Blobs
+from perago_runtime.backends.embedded.database import Database
+from perago_runtime.backends.embedded.tables import LOCAL, MIGRATIONS, Tables
+from perago_runtime.errors import NotFound
+from perago_runtime.protocol.names import Location, check_repository
+from perago_runtime.protocol.stamp import EXPECTED_HEAD
+from perago_runtime.protocol.store import (
+    Commit,
+    CommitId,
+    Difference,
+    Entry,
+    LocalFile,
+    MergeRefused,
+    StaleHead,
+)
+
+T = TypeVar("T")
+
+_LOG_PAGE = 100
+
+
+class EmbeddedStore:
+    def __init__(self, home: Path, *, durable: bool = True) -> None:
+        self._database = Database(home / "store.db", MIGRATIONS, durable=durable)
+        self._blobs = Blobs(home / "objects", durable=durable)
+
+    def repository(self, name: str) -> EmbeddedRepository:
+        check_repository(name)
+        return EmbeddedRepository(name, self._database, self._blobs)
+
+    async def create(self, location: Location) -> None:
+        """Make the repository, and the branch from its `main`, where they do not exist."""
+
+        def create(connection: Connection) -> None:
+            tables = Tables(connection, location.repository)
+            tables.open(create=True)
+            tables.add_branch(location.branch, tables.head("main"))
+
+        await self._database.transact(create)
+
+    async def check(self) -> str:
+        return await self._database.transact(lambda _: f"embedded, format {len(MIGRATIONS)}")
+
+    async def close(self) -> None:
+        self._database.close()
+
+
+class EmbeddedRepository:
+    always_fenced = True
+
+    def __init__(self, name: str, database: Database, blobs: Blobs) -> None:
+        self.name = name
+        self._database = database
+        self._blobs = blobs
+
+    async def head(self, branch: str) -> CommitId:
+        return await self._do(lambda tables: tables.head(branch))
+
+    async def resolve(self, ref: str) -> Commit:
+        return await self._do(lambda tables: tables.resolve(ref))
+
+    async def is_tag(self, name: str) -> bool:
+        return False  # This store has no tags.
+
+    async def log(self, start: CommitId, *, stop_at: CommitId | None = None) -> AsyncGenerator[Commit, None]:
+        def page(tables: Tables) -> list[Commit]:
+            commits = [tables.commit(start)]
+            while len(commits) < _LOG_PAGE and commits[-1].parents and commits[-1].id != stop_at:
+                commits.append(tables.commit(commits[-1].parents[0]))
+            return commits
+
+        while True:
+            for commit in await self._do(page):
+                yield commit
+            if commit.id == stop_at or not commit.parents:
+                return
+            start = commit.parents[0]
+
+    async def entries(self, commit: CommitId, prefix: str = "") -> AsyncGenerator[Entry, None]:
+        for key, entry in (await self._do(lambda tables: tables.tree(commit))).items():
+            if key.startswith(prefix):
+                yield entry
+
+    async def diff(self, old: CommitId, new: CommitId, prefix: str = "") -> AsyncGenerator[Difference, None]:
+        before, after = await self._do(lambda tables: (tables.tree(old), tables.tree(new)))
+        for key in sorted(before.keys() | after.keys()):
+            if key.startswith(prefix) and before.get(key) != after.get(key):
+                yield Difference(
+                    key, "added" if key not in before else "changed" if key in after else "removed"
+                )
+
+    async def read(self, commit: CommitId, key: str, *, limit: int) -> bytes:
+        tree = await self._do(lambda tables: tables.tree(commit))
+        return await asyncio.to_thread(self._blobs.read, self._find(tree, key), limit)
+
+    async def download(self, commit: CommitId, files: Mapping[Path, Entry]) -> None:
+        for target, entry in files.items():  # One by one, so that a cancellation is soon heard.
+            await asyncio.to_thread(self._blobs.copy_out, entry, target)
+
+    async def upload(self, branch: str, files: Mapping[str, LocalFile | bytes]) -> None:
+        entries = {}
+        for key, file in files.items():
+            digest, size = await asyncio.to_thread(self._blobs.put, file)
+            attributes = (False, None) if isinstance(file, bytes) else (file.executable, file.content_type)
+            entries[key] = Entry(key, size, digest, *attributes)
+        await asyncio.to_thread(self._blobs.settle)
+        await self._do(lambda tables: tables.stage(branch, entries.items()))
+
+    async def copy(self, source: CommitId, keys: Collection[str], branch: str) -> None:
+        def copy(tables: Tables) -> None:
+            tree = tables.tree(source)
+            tables.stage(branch, ((key, self._find(tree, key)) for key in keys))
+
+        await self._do(copy)
+
+    async def delete(self, branch: str, keys: Collection[str]) -> None:
+        await self._do(lambda tables: tables.stage(branch, ((key, None) for key in keys)))
+
+    async def commit(self, branch: str, message: str) -> CommitId:
+        def commit(tables: Tables) -> CommitId:
+            tables.check_writable(branch)
+            changed = {**tables.tree(tables.head(branch)), **tables.staged(branch)}
+            tables.unstage(branch)
+            tree = tables.save_tree({key: entry for key, entry in changed.items() if entry})
+            return tables.advance(branch, tree, message, {})
+
+        return await self._do(commit)
+
+    async def merge(
+        self, source: CommitId, branch: str, message: str, metadata: Mapping[str, str]
+    ) -> CommitId:
+        def merge(tables: Tables) -> CommitId:
+            head, target = tables.head(branch), f"{self.name}/{branch}"
+            if metadata.get(EXPECTED_HEAD, head) != head:
+                raise StaleHead(f"The head of {target} is not the one that this merge was made for.")
+            if tables.staged(branch):
+                raise MergeRefused(f"{target} has uncommitted changes. Nothing was published.")
+            ancestor = tables.commit(source)
+            while ancestor.id != head:
+                if not ancestor.parents:
+                    raise MergeRefused(
+                        f"The embedded store merges only what descends from the head of {target}."
+                    )
+                ancestor = tables.commit(ancestor.parents[0])
+            return tables.advance(branch, tables.tree_id(source), message, metadata)
+
+        return await self._do(merge)
+
+    async def create_branch(self, name: str, source: CommitId, *, hidden: bool = True) -> None:
+        await self._do(lambda tables: tables.add_branch(name, tables.commit(source).id))
+
+    async def delete_branch(self, name: str) -> None:
+        def delete(tables: Tables) -> None:
+            tables.unstage(name)
+            tables.sql("DELETE FROM branches WHERE repository = ?1 AND name = ?2", name)
+
+        await self._do(delete)
+
+    async def branches(self, prefix: str = "") -> AsyncGenerator[str, None]:
+        query = "SELECT name FROM branches WHERE repository = ?1 ORDER BY name"
+        for (name,) in await self._do(lambda tables: tables.sql(query).fetchall()):
+            if name.startswith(prefix):
+                yield name
+
+    async def protect(self, branch: str) -> bool:
+        statement = "INSERT OR IGNORE INTO protected VALUES (?1, ?2)"
+        return await self._do(lambda tables: tables.sql(statement, branch).rowcount == 1)
+
+    async def _do(self, work: Callable[[Tables], T]) -> T:
+        def run(connection: Connection) -> T:
+            tables = Tables(connection, self.name)
+            tables.open(create=self.name == LOCAL)
+            return work(tables)
+
+        return await self._database.transact(run)
+
+    def _find(self, tree: Mapping[str, Entry], key: str) -> Entry:
+        if key not in tree:
+            raise NotFound(f"The embedded store cannot find {key!r} in {self.name}.")
+        return tree[key]

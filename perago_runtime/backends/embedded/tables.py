@@ -1,0 +1,155 @@
+"""The embedded store's tables, and one repository's view of them inside a transaction."""
+
+from __future__ import annotations
+
+import getpass
+import hashlib
+import json
+import re
+import sqlite3
+import time
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from perago_runtime.errors import NotFound, Rejected
+from perago_runtime.protocol.names import MAX_KEY_BYTES, check_branch
+from perago_runtime.protocol.store import Commit, CommitId, Entry
+
+LOCAL = "local"
+"""The repository that is always embedded, and is made at its first use."""
+
+MIGRATIONS = [
+    [
+        """CREATE TABLE commits (
+            repository TEXT, id TEXT, parent TEXT, tree TEXT NOT NULL, message TEXT NOT NULL,
+            committer TEXT NOT NULL, created INTEGER NOT NULL, metadata TEXT NOT NULL,
+            PRIMARY KEY (repository, id))""",
+        "CREATE TABLE trees (id TEXT PRIMARY KEY, entries TEXT NOT NULL)",
+        """CREATE TABLE branches (
+            repository TEXT, name TEXT, head TEXT NOT NULL, PRIMARY KEY (repository, name))""",
+        """CREATE TABLE staged (
+            repository TEXT, branch TEXT, key TEXT, entry TEXT, PRIMARY KEY (repository, branch, key))""",
+        "CREATE TABLE protected (repository TEXT, branch TEXT, PRIMARY KEY (repository, branch))",
+    ],
+]
+
+Tree = dict[str, Entry]
+
+
+class Tables:
+    def __init__(self, connection: sqlite3.Connection, repository: str) -> None:
+        self._connection = connection
+        self._repository = repository
+
+    def sql(self, statement: str, *values: object) -> sqlite3.Cursor:
+        """`?1` is the repository."""
+        return self._connection.execute(statement, (self._repository, *values))
+
+    def open(self, *, create: bool) -> None:
+        if self.sql("SELECT 1 FROM branches WHERE repository = ?1").fetchone():
+            return
+        if not create:
+            raise NotFound(
+                f"The embedded store has no repository {self._repository!r}. To reach lakeFS, set "
+                f"LAKECTL_SERVER_ENDPOINT_URL and its keys. "
+                f"To create it here, run `perago prepare {self._repository}/main`."
+            )
+        self.add_branch("main", self._add_commit(None, self.save_tree({}), "Repository created", {}))
+
+    def head(self, branch: str) -> CommitId:
+        check_branch(branch)
+        if row := self.sql(
+            "SELECT head FROM branches WHERE repository = ?1 AND name = ?2", branch
+        ).fetchone():
+            return CommitId(row[0])
+        raise NotFound(
+            f"The embedded store has no branch {branch!r} in {self._repository}. "
+            f"Check the name, or create it with `perago prepare {self._repository}/{branch}`."
+        )
+
+    def add_branch(self, name: str, head: CommitId) -> None:
+        check_branch(name)
+        self.sql("INSERT OR IGNORE INTO branches VALUES (?1, ?2, ?3)", name, head)
+
+    def resolve(self, ref: str) -> Commit:
+        rows = self.sql("SELECT head FROM branches WHERE repository = ?1 AND name = ?2", ref).fetchall()
+        if not rows and re.fullmatch("[0-9a-f]+", ref):
+            query = "SELECT id FROM commits WHERE repository = ?1 AND id >= ?2 AND id < ?2 || 'g' LIMIT 2"
+            rows = self.sql(query, ref).fetchall()
+        if len(rows) != 1:
+            raise NotFound(
+                f"The embedded store cannot find ref {ref!r} in {self._repository}. "
+                "Name a branch, or enough of a commit id to tell it from the others."
+            )
+        return self.commit(rows[0][0])
+
+    def commit(self, id: CommitId) -> Commit:
+        parent, message, committer, created, metadata = self._row(
+            "parent, message, committer, created, metadata", id
+        )
+        return Commit(id, (parent,) if parent else (), message, committer, created, json.loads(metadata))
+
+    def tree_id(self, commit: CommitId) -> str:
+        return str(self._row("tree", commit)[0])
+
+    def tree(self, commit: CommitId) -> Tree:
+        query = "SELECT entries FROM trees WHERE id = ?"
+        (entries,) = self._connection.execute(query, (self.tree_id(commit),)).fetchone()
+        return {key: Entry(key, *fields) for key, fields in json.loads(entries).items()}
+
+    def save_tree(self, tree: Tree) -> str:
+        entries = json.dumps({key: _fields(entry) for key, entry in sorted(tree.items())})
+        id = hashlib.sha256(entries.encode()).hexdigest()
+        self._connection.execute("INSERT OR IGNORE INTO trees VALUES (?, ?)", (id, entries))
+        return id
+
+    def check_writable(self, branch: str) -> None:
+        self.head(branch)
+        if self.sql("SELECT 1 FROM protected WHERE repository = ?1 AND branch = ?2", branch).fetchone():
+            raise Rejected(f"{self._repository}/{branch} is protected, and takes only merges.")
+
+    def stage(self, branch: str, changes: Iterable[tuple[str, Entry | None]]) -> None:
+        self.check_writable(branch)
+        for key, entry in changes:
+            if not 1 <= len(key.encode()) <= MAX_KEY_BYTES:
+                raise Rejected(f"The key {key[:80]!r} must have 1 to {MAX_KEY_BYTES} bytes.")
+            fields = entry and json.dumps(_fields(entry))
+            self.sql("INSERT OR REPLACE INTO staged VALUES (?1, ?2, ?3, ?4)", branch, key, fields)
+
+    def staged(self, branch: str) -> dict[str, Entry | None]:
+        rows = self.sql("SELECT key, entry FROM staged WHERE repository = ?1 AND branch = ?2", branch)
+        return {key: Entry(key, *json.loads(fields)) if fields else None for key, fields in rows}
+
+    def unstage(self, branch: str) -> None:
+        self.sql("DELETE FROM staged WHERE repository = ?1 AND branch = ?2", branch)
+
+    def advance(self, branch: str, tree: str, message: str, metadata: Mapping[str, str]) -> CommitId:
+        commit = self._add_commit(self.head(branch), tree, message, metadata)
+        self.sql("UPDATE branches SET head = ?3 WHERE repository = ?1 AND name = ?2", branch, commit)
+        return commit
+
+    def _add_commit(
+        self, parent: CommitId | None, tree: str, message: str, metadata: Mapping[str, str]
+    ) -> CommitId:
+        values = (parent, tree, message, _user(), int(time.time()), json.dumps(dict(metadata)))
+        id = CommitId(hashlib.sha256(json.dumps(values).encode()).hexdigest())
+        self.sql("INSERT OR IGNORE INTO commits VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)", id, *values)
+        return id
+
+    def _row(self, columns: str, commit: CommitId) -> tuple[Any, ...]:
+        if row := self.sql(
+            f"SELECT {columns} FROM commits WHERE repository = ?1 AND id = ?2", commit
+        ).fetchone():
+            return tuple(row)
+        raise NotFound(f"The embedded store has no commit {commit} in {self._repository}. Check the id.")
+
+
+def _fields(entry: Entry) -> list[object]:
+    return [entry.size, entry.checksum, entry.executable, entry.content_type]
+
+
+def _user() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # A container's user may have no name.
+        return "perago"

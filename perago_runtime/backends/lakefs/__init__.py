@@ -1,0 +1,1 @@
+"""The Store port on a lakeFS server."""

@@ -1,0 +1,197 @@
+"""The Store port, in lakeFS's requests."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncGenerator, Collection, Mapping
+from contextlib import aclosing, suppress
+from pathlib import Path
+from typing import Any
+
+from lakefs_sdk import BranchCreation, BranchProtectionRule, CommitCreation
+
+from perago_runtime.backends.lakefs.control import Control
+from perago_runtime.backends.lakefs.failures import Busy, Refusal, merge_failure
+from perago_runtime.backends.lakefs.http import Http, timeouts
+from perago_runtime.backends.lakefs.transfer import Transfer, read_entry
+from perago_runtime.errors import NotFound, Rejected, UsageError
+from perago_runtime.protocol.names import check_branch, check_repository
+from perago_runtime.protocol.store import Commit, CommitId, Difference, Entry, LocalFile
+from perago_runtime.settings import Settings
+
+COMMIT_SECONDS = 600.0
+MERGE_SECONDS = 3600.0
+"""Only a backstop. A publication's merge is cut off by its budget."""
+
+
+class LakeFSStore:
+    def __init__(self, url: str, settings: Settings) -> None:
+        if not settings.lakefs_key or not settings.lakefs_secret:
+            raise UsageError(
+                "lakeFS has a URL but no keys. Set LAKECTL_CREDENTIALS_ACCESS_KEY_ID and "
+                "LAKECTL_CREDENTIALS_SECRET_ACCESS_KEY.",
+                code="bad_setting",
+            )
+        keys = settings.lakefs_key.get_secret_value(), settings.lakefs_secret.get_secret_value()
+        self._control = Control(url, *keys)
+        self._http = Http(url, *keys)
+
+    def repository(self, name: str) -> LakeFSRepository:
+        check_repository(name)
+        return LakeFSRepository(name, self._control, self._http)
+
+    async def check(self) -> str:
+        try:
+            config = await self._control.call("its configuration", self._control.sdk.config_api.get_config)
+            return str(config.version_config.version)
+        except (NotFound, AttributeError):
+            raise self._http.failures.no_answer("the reply is not lakeFS's") from None
+
+    async def close(self) -> None:
+        self._control.close()
+        await self._http.close()
+
+
+class LakeFSRepository:
+    always_fenced = False
+
+    def __init__(self, name: str, control: Control, http: Http) -> None:
+        self.name = name
+        self._call = control.call
+        self._sdk = control.sdk
+        self._http = http
+        self._root = f"/repositories/{name}"
+        self._transfer = Transfer(http, name)
+
+    async def head(self, branch: str) -> CommitId:
+        found = await self._call(self._branch(branch), self._sdk.branches_api.get_branch, self.name, branch)
+        return CommitId(found.commit_id)
+
+    async def resolve(self, ref: str) -> Commit:
+        if ref.strip("."):  # In a URL, dots alone would lead somewhere else.
+            with suppress(Refusal):  # Not even well formed.
+                found = await self._call(self._ref(ref), self._sdk.commits_api.get_commit, self.name, ref)
+                return _commit(found.to_dict())
+        raise NotFound(f"lakeFS cannot find {self._ref(ref)}. Name a commit id, a tag or a branch.")
+
+    async def is_tag(self, name: str) -> bool:
+        try:
+            await self._call(self._ref(name), self._sdk.tags_api.get_tag, self.name, name)
+        except (NotFound, Refusal):
+            return False
+        return True
+
+    async def log(self, start: CommitId, *, stop_at: CommitId | None = None) -> AsyncGenerator[Commit, None]:
+        # Each page starts from a commit of its own. To serve `after`, lakeFS would walk from the top again.
+        query = {"first_parent": "true", "stop_at": stop_at, "amount": 50}
+        while True:
+            page = await self._http.page(f"{self._root}/refs/{start}/commits", self._ref(start), query)
+            commits = [_commit(row) for row in page["results"]]
+            for commit in commits:
+                yield commit
+            if not commits or commits[-1].id == stop_at or not commits[-1].parents:
+                return
+            start, query["amount"] = commits[-1].parents[0], 1000
+
+    async def entries(self, commit: CommitId, prefix: str = "") -> AsyncGenerator[Entry, None]:
+        path = f"{self._root}/refs/{commit}/objects/ls"
+        async with aclosing(self._http.rows(path, self._ref(commit), {"prefix": prefix})) as rows:
+            async for row in rows:
+                yield read_entry(row)
+
+    async def diff(self, old: CommitId, new: CommitId, prefix: str = "") -> AsyncGenerator[Difference, None]:
+        path, query = f"{self._root}/refs/{old}/diff/{new}", {"prefix": prefix, "type": "two_dot"}
+        async with aclosing(self._http.rows(path, self._ref(new), query)) as rows:
+            async for row in rows:
+                yield Difference(
+                    row["path"], row["type"] if row["type"] in ("added", "removed") else "changed"
+                )
+
+    async def read(self, commit: CommitId, key: str, *, limit: int) -> bytes:
+        return await self._transfer.read(commit, key, limit)
+
+    async def download(self, commit: CommitId, files: Mapping[Path, Entry]) -> None:
+        await self._transfer.download(commit, files)
+
+    async def upload(self, branch: str, files: Mapping[str, LocalFile | bytes]) -> None:
+        await self._transfer.upload(branch, files)
+
+    async def copy(self, source: CommitId, keys: Collection[str], branch: str) -> None:
+        await self._transfer.copy(source, keys, branch)
+
+    async def delete(self, branch: str, keys: Collection[str]) -> None:
+        await self._transfer.delete(branch, keys)
+
+    async def commit(self, branch: str, message: str) -> CommitId:
+        creation = CommitCreation(message=message, allow_empty=True)
+        method = self._sdk.commits_api.commit
+        made = await self._call(
+            self._branch(branch), method, self.name, branch, creation, timeout=COMMIT_SECONDS
+        )
+        return CommitId(made.id)
+
+    async def merge(
+        self, source: CommitId, branch: str, message: str, metadata: Mapping[str, str]
+    ) -> CommitId:
+        path = f"{self._root}/refs/{source}/merge/{branch}"
+        body = {"message": message, "metadata": dict(metadata), "squash_merge": True, "allow_empty": True}
+        try:
+            reply = await self._http.json(
+                "POST", path, self._branch(branch), json=body, timeout=timeouts(MERGE_SECONDS)
+            )
+        except (Refusal, Busy) as error:
+            raise merge_failure(error, f"{self.name}/{branch}") from None
+        if not isinstance(reply, dict) or not reply.get("reference"):
+            raise self._http.failures.no_answer("the reply to a merge names no commit")
+        return CommitId(reply["reference"])
+
+    async def create_branch(self, name: str, source: CommitId, *, hidden: bool = True) -> None:
+        creation = BranchCreation(name=name, source=source, hidden=hidden)
+        try:
+            await self._call(self._branch(name), self._sdk.branches_api.create_branch, self.name, creation)
+        except Refusal as refusal:
+            if refusal.status != 409:
+                raise
+
+    async def delete_branch(self, name: str) -> None:
+        with suppress(NotFound):
+            await self._call(self._branch(name), self._sdk.branches_api.delete_branch, self.name, name)
+
+    async def branches(self, prefix: str = "") -> AsyncGenerator[str, None]:
+        query = {"prefix": prefix, "show_hidden": "true"}
+        async with aclosing(
+            self._http.rows(f"{self._root}/branches", f"repository {self.name}", query)
+        ) as rows:
+            async for row in rows:
+                yield row["id"]
+
+    async def protect(self, branch: str) -> bool:
+        api, subject = self._sdk.repositories_api, f"the protection rules of {self.name}"
+        for _ in range(10):
+            reply = await self._call(subject, api.get_branch_protection_rules_with_http_info, self.name)
+            if any(rule.pattern == branch for rule in reply.data):
+                return False
+            # The list is replaced whole, so the version guards a rule that somebody adds meanwhile.
+            version = next((value for name, value in reply.headers.items() if name.lower() == "etag"), "")
+            rules = [*reply.data, BranchProtectionRule(pattern=branch)]
+            try:
+                await self._call(subject, api.set_branch_protection_rules, self.name, rules, if_match=version)
+            except Refusal as refusal:
+                if refusal.status != 412:
+                    raise
+            else:
+                return True
+        raise Rejected(f"Somebody keeps changing {subject}. Try again.")
+
+    def _branch(self, name: str) -> str:
+        check_branch(name)
+        return f"branch {name!r} of {self.name}"
+
+    def _ref(self, ref: str) -> str:
+        return f"ref {ref!r} in {self.name}"
+
+
+def _commit(row: Mapping[str, Any]) -> Commit:
+    parents = tuple(row["parents"] or ())
+    return Commit(
+        row["id"], parents, row["message"], row["committer"], row["creation_date"], row.get("metadata") or {}
+    )

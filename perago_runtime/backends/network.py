@@ -1,0 +1,83 @@
+"""What both servers' clients share: retries, proxies, and the words for a server that is not there."""
+
+from __future__ import annotations
+
+import urllib.request
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+from urllib.parse import urlsplit
+
+import tenacity
+
+from perago_runtime.errors import Unavailable
+from perago_runtime.text import public_url
+
+T = TypeVar("T")
+
+CONNECT_SECONDS = 5.0
+TRIES = 6
+RETRY_SECONDS = 45.0
+"""No new try starts after this long."""
+
+_BACKOFF = tenacity.wait_exponential(0.1, max=5) + tenacity.wait_random(0, 0.1)
+
+
+class Throttled(Unavailable):
+    """The server asked us to slow down, perhaps saying for how long."""
+
+    def __init__(self, reason: str, retry_after: str | None = None) -> None:
+        super().__init__(reason)
+        self.retry_after = min(float(retry_after), 60.0) if retry_after and retry_after.isdecimal() else 0.0
+
+
+async def retrying(request: Callable[[], Awaitable[T]]) -> T:
+    """Send a request that is safe to repeat until it is answered, for a few seconds."""
+    try:
+        return await request()  # Nearly always enough, and spares thousands of calls tenacity's set-up.
+    except Unavailable as error:
+        first: list[Unavailable] = [error]
+
+    async def again() -> T:
+        if first:
+            raise first.pop()
+        return await request()
+
+    retry = tenacity.AsyncRetrying(
+        retry=tenacity.retry_if_exception_type(Unavailable),
+        stop=tenacity.stop_after_attempt(TRIES) | tenacity.stop_after_delay(RETRY_SECONDS),
+        wait=_pause,
+        reraise=True,
+    )
+    return await retry(again)
+
+
+def _pause(state: tenacity.RetryCallState) -> float:
+    error = state.outcome.exception() if state.outcome else None
+    return max(_BACKOFF(state), error.retry_after if isinstance(error, Throttled) else 0.0)
+
+
+def proxy_for(url: str) -> str | None:
+    """The proxy that `HTTP_PROXY`, `HTTPS_PROXY` and `NO_PROXY` choose for a URL."""
+    parts = urlsplit(url)
+    if urllib.request.proxy_bypass(parts.netloc.rpartition("@")[2]):
+        return None
+    return urllib.request.getproxies().get(parts.scheme)
+
+
+def unreachable(server: str, url: str, setting: str, cause: str) -> Unavailable:
+    return Unavailable(
+        f"{server} at {public_url(url)} gave no usable answer ({cause}). Check that it is up, and {setting}."
+    )
+
+
+def root_cause(error: BaseException) -> str:
+    """A few words on a network failure. Libraries' own messages can quote URLs, and so signatures."""
+    cause: BaseException | None = error
+    while cause is not None:
+        error = cause
+        if isinstance(error, OSError) and error.strerror:
+            return error.strerror
+        if isinstance(error, TimeoutError):
+            return "timed out"
+        cause = error.__cause__ or error.__context__
+    return type(error).__name__

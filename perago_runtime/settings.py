@@ -1,0 +1,145 @@
+"""Settings: the environment first, then `./.env`, then `~/.lakectl.yaml`."""
+
+from __future__ import annotations
+
+import difflib
+import io
+import os
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Literal
+from urllib.parse import urlsplit
+
+import yaml
+from dotenv.parser import parse_stream
+from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError, field_validator
+
+from perago_runtime.errors import UsageError
+from perago_runtime.text import read_text
+
+_LAKECTL_KEYS = {
+    "LAKECTL_SERVER_ENDPOINT_URL": ("server", "endpoint_url"),
+    "LAKECTL_CREDENTIALS_ACCESS_KEY_ID": ("credentials", "access_key_id"),
+    "LAKECTL_CREDENTIALS_SECRET_ACCESS_KEY": ("credentials", "secret_access_key"),
+}
+_OURS = ("PERAGO_", "CONDUCTOR_", "LAKECTL_", "OTEL_")
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, validate_default=True)
+
+    conductor_url: str | None = Field(default=None, alias="CONDUCTOR_SERVER_URL", repr=False)
+    conductor_ui_url: str | None = Field(default=None, alias="CONDUCTOR_UI_SERVER_URL", repr=False)
+    conductor_key: SecretStr | None = Field(default=None, alias="CONDUCTOR_AUTH_KEY")
+    conductor_secret: SecretStr | None = Field(default=None, alias="CONDUCTOR_AUTH_SECRET")
+    lakefs_url: str | None = Field(default=None, alias="LAKECTL_SERVER_ENDPOINT_URL", repr=False)
+    lakefs_key: SecretStr | None = Field(default=None, alias="LAKECTL_CREDENTIALS_ACCESS_KEY_ID")
+    lakefs_secret: SecretStr | None = Field(default=None, alias="LAKECTL_CREDENTIALS_SECRET_ACCESS_KEY")
+    home: Path = Field(default=Path(".perago"), alias="PERAGO_HOME")
+    workspace_root: Path = Field(
+        default_factory=lambda: Path(tempfile.gettempdir(), f"perago-{os.getuid()}"),
+        alias="PERAGO_WORKSPACE_ROOT",
+    )
+    fence: Literal["auto", "hard", "soft"] = Field(default="auto", alias="PERAGO_FENCE")
+
+    otel: Mapping[str, str] = Field(default_factory=dict, repr=False)
+    """The `OTEL_*` variables, those from `.env` included. The OpenTelemetry SDK interprets them."""
+    warnings: tuple[str, ...] = ()
+
+    @field_validator("conductor_url")
+    @classmethod
+    def _conductor_api(cls, url: str | None) -> str | None:
+        return url and _server(url).removesuffix("/api") + "/api"
+
+    @field_validator("conductor_ui_url")
+    @classmethod
+    def _conductor_ui(cls, url: str | None) -> str | None:
+        return url and _server(url)
+
+    @field_validator("lakefs_url")
+    @classmethod
+    def _lakefs_api(cls, url: str | None) -> str | None:
+        return url and _server(url).removesuffix("/api/v1").removesuffix("/api") + "/api/v1"
+
+    @field_validator("home", "workspace_root")
+    @classmethod
+    def _absolute(cls, path: Path) -> Path:
+        return path.expanduser().absolute()
+
+
+def load_settings() -> Settings:
+    # An empty variable is set all the same: it hides the value that a file gives.
+    given = {
+        name: value.strip()
+        for name, value in (_dotenv(Path(".env")) | os.environ).items()
+        if name.startswith(_OURS)
+    }
+    if not given.keys() >= _LAKECTL_KEYS.keys():
+        given = _lakectl(Path(given.get("LAKECTL_CONFIG_FILE") or "~/.lakectl.yaml")) | given
+    given = {name: value for name, value in given.items() if value}
+    otel = {name: value for name, value in given.items() if name.startswith("OTEL_")}
+    try:
+        return Settings.model_validate({**given, "otel": otel, "warnings": _unknown(given)})
+    except ValidationError as error:
+        # Never the value itself: a URL can hold a password.
+        problems = (f"{e['loc'][0]}: {e['msg'].removeprefix('Value error, ')}." for e in error.errors())
+        raise UsageError(" ".join(problems), code="bad_setting") from None
+
+
+def _server(url: str) -> str:
+    try:
+        parts = urlsplit(url)
+        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        usable = False
+    if not usable or any(char.isspace() or char in "?#" for char in url):
+        raise ValueError("this should be a server's URL, such as http://localhost:8000")
+    return url.rstrip("/")
+
+
+def _unknown(given: Mapping[str, str]) -> tuple[str, ...]:
+    known = [field.alias for field in Settings.model_fields.values() if field.alias]
+    warnings = []
+    for name in sorted(given):
+        if name.startswith("PERAGO_") and name not in known and not name.startswith("PERAGO_TEST_"):
+            close = difflib.get_close_matches(name, known, n=1, cutoff=0.8)
+            hint = f" Did you mean {close[0]}?" if close else ""
+            warnings.append(f"{name} is not a setting, and is ignored.{hint}")
+    return tuple(warnings)
+
+
+def _dotenv(path: Path) -> dict[str, str]:
+    if not path.is_file():
+        return {}
+    values = {}
+    # The parser alone: `${...}` in a value stays as it is, since a secret may contain anything.
+    for binding in parse_stream(io.StringIO(read_text(path))):
+        text = binding.original.string
+        line = binding.original.line + text[: len(text) - len(text.lstrip())].count("\n")
+        if binding.error or (binding.key and binding.value is None and binding.key.startswith(_OURS)):
+            raise UsageError(f"{path}, line {line}, is not NAME=value. Check its quotes.", code="bad_setting")
+        if binding.key and binding.value is not None:
+            values[binding.key] = binding.value
+    return values
+
+
+def _lakectl(path: Path) -> dict[str, str]:
+    path = Path(os.path.expanduser(path))
+    if not os.path.isfile(path):
+        return {}
+    try:
+        # BaseLoader keeps every value as text: a key such as 0123 or 1e5 is no number.
+        document = yaml.load(read_text(path), yaml.BaseLoader) or {}
+        values = {
+            name: (document.get(part) or {}).get(key, "") for name, (part, key) in _LAKECTL_KEYS.items()
+        }
+        return {name: value.strip() for name, value in values.items()}
+    except (yaml.YAMLError, AttributeError) as error:
+        # Not the parser's own message, which quotes the line, and so perhaps a secret.
+        mark = getattr(error, "problem_mark", None)
+        raise UsageError(
+            f"{path}{f', line {mark.line + 1},' if mark else ''} is not YAML as lakectl writes it. "
+            "Mend it, or write it again with `lakectl config`.",
+            code="bad_setting",
+        ) from None

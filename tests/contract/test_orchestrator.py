@@ -1,0 +1,164 @@
+import uuid
+from dataclasses import replace
+
+import pytest
+
+from perago_runtime.errors import NotFound, StaleAttempt
+from perago_runtime.protocol.attempt_fence import current_run
+from perago_runtime.protocol.orchestrator import Completed, Failed, Released
+from tests.support import async_eventually
+
+
+class Queue:
+    """One run of one task, under a name of its own."""
+
+    def __init__(self, orchestrator, name):
+        self.orchestrator = orchestrator
+        self.name = name
+
+    async def start(self, input=None, domain=None, **controls):
+        taskdef = {"name": self.name, "retryCount": 1, "retryDelaySeconds": 0, "responseTimeoutSeconds": 60}
+        await self.orchestrator.register([taskdef | controls])
+        step = {"name": self.name, "taskReferenceName": "step", "type": "SIMPLE"}
+        step["inputParameters"] = {"params": "${workflow.input.params}"}
+        definition = {"name": "contract", "version": 1, "schemaVersion": 2, "tasks": [step]}
+        self.id = await self.orchestrator.start(definition, input or {}, domain=domain)
+
+    async def take(self, worker="w1", domain=None):
+        return await async_eventually(lambda: self.orchestrator.poll(self.name, worker_id=worker, wait=1, domain=domain))
+
+    async def run(self):
+        return await self.orchestrator.run(self.id)
+
+
+@pytest.fixture
+def queue(orchestrator):
+    return Queue(orchestrator, f"contract.{uuid.uuid4().hex}")
+
+
+async def test_a_task_is_delivered_once_with_the_timeouts_that_apply(orchestrator, queue):
+    await queue.start(timeoutSeconds=100, totalTimeoutSeconds=200)
+
+    delivery = await queue.take()
+
+    assert (delivery.key, delivery.workflow, delivery.task.name) == (f"{queue.id}/step", "contract", queue.name)
+    assert (delivery.response_timeout, delivery.timeout, delivery.total_timeout) == (60, 100, 200)
+    assert delivery.is_first
+    assert (await current_run(orchestrator, delivery)).created > 0
+    assert await orchestrator.poll(queue.name, worker_id="w2") is None
+
+
+async def test_text_passes_through_input_and_output_unchanged(orchestrator, queue):
+    text = {"a": "${workflow.input.x} $${y} ${HOME}", "é": ["😀\n", None, 1.5, 10**15, {}]}
+    await queue.start({"params": text})
+
+    delivery = await queue.take()
+    await orchestrator.report(delivery, Completed({"result": text}))
+
+    run = await queue.run()
+    assert delivery.task.input == {"params": text}
+    assert (run.status, run.output) == ("COMPLETED", {"result": text})
+
+
+async def test_a_failure_is_retried_under_a_new_id_and_the_same_key(orchestrator, queue):
+    await queue.start()
+    first = await queue.take()
+    await orchestrator.report(first, Failed("task_failed: once"))
+
+    second = await queue.take()
+    await orchestrator.report(second, Failed("task_failed: twice"))
+
+    assert (second.key, second.task.retry, second.task.retry_of) == (first.key, 1, first.task.id)
+    assert second.task.scheduled >= first.task.scheduled
+    assert not second.is_first
+    assert (await orchestrator.task(second.task.id)).reason == "task_failed: twice"
+    assert (await queue.run()).status == "FAILED"
+
+
+async def test_a_terminal_failure_is_not_retried(orchestrator, queue):
+    await queue.start()
+
+    await orchestrator.report(await queue.take(), Failed("task_terminal: no", terminal=True))
+
+    run = await queue.run()
+    assert (run.status, [task.status for task in run.tasks]) == ("FAILED", ["FAILED_WITH_TERMINAL_ERROR"])
+
+
+async def test_a_released_task_comes_back_as_a_twin_with_no_retry_spent(orchestrator, queue):
+    await queue.start()
+    first = await queue.take()
+    await orchestrator.report(first, Released())
+
+    twin = await queue.take("w2")
+
+    assert (twin.task.id, twin.task.retry, twin.task.poll_count, twin.is_first) == (first.task.id, 0, 2, False)
+    await current_run(orchestrator, twin)
+    with pytest.raises(StaleAttempt, match="delivered again"):
+        await current_run(orchestrator, first)
+
+
+async def test_a_silent_attempt_times_out_and_its_late_result_is_ignored(orchestrator, queue):
+    await queue.start(responseTimeoutSeconds=1)
+    first = await queue.take()
+
+    async def timed_out():
+        orchestrator.apply_timeouts(queue.id)
+        return (await orchestrator.task(first.task.id)).status == "TIMED_OUT"
+
+    await async_eventually(timed_out, interval=0.2)
+    await orchestrator.renew(first)
+    await orchestrator.report(first, Completed({}))
+
+    assert [task.status for task in (await queue.run()).tasks] == ["TIMED_OUT", "SCHEDULED"]
+    with pytest.raises(StaleAttempt):
+        await current_run(orchestrator, first)
+
+
+async def test_a_renewal_extends_the_lease_and_changes_nothing_else(orchestrator, queue):
+    await queue.start()
+    delivery = await queue.take()
+    before = await orchestrator.task(delivery.task.id)
+
+    async def renewed():
+        await orchestrator.renew(delivery)
+        return (await orchestrator.task(before.id)).updated > before.updated
+
+    await async_eventually(renewed)
+    assert replace(await orchestrator.task(before.id), updated=before.updated) == before
+
+
+async def test_terminating_a_run_ends_its_attempt_and_can_be_repeated(orchestrator, queue):
+    await queue.start()
+    delivery = await queue.take()
+
+    await orchestrator.terminate(queue.id, "enough")
+    await orchestrator.terminate(queue.id, "again")
+
+    assert (await queue.run()).reason == "enough"
+    with pytest.raises(StaleAttempt, match="TERMINATED"):
+        await current_run(orchestrator, delivery)
+
+
+async def test_a_task_in_a_domain_goes_only_to_that_domain(orchestrator, queue):
+    await queue.start(domain="eu")
+
+    assert await orchestrator.poll(queue.name, worker_id="w", wait=0.3) is None
+    assert (await queue.take(domain="eu")).task.workflow_id == queue.id
+
+
+async def test_a_definition_comes_back_with_the_fields_that_the_sdk_would_drop(orchestrator):
+    name = f"名前 {uuid.uuid4().hex}?#%"
+    taskdef = {"name": name, "maxRetryDelaySeconds": 7, "backoffJitterMs": 9, "responseTimeoutSeconds": 5}
+    assert await orchestrator.taskdef(name) is None
+
+    await orchestrator.register([taskdef])
+
+    assert taskdef.items() <= (await orchestrator.taskdef(name)).items()
+    await orchestrator.check()
+
+
+async def test_unknown_ids_are_not_found(orchestrator):
+    with pytest.raises(NotFound):
+        await orchestrator.run("no-such-run")
+    with pytest.raises(NotFound):
+        await orchestrator.task("no-such-task")
