@@ -1,5 +1,8 @@
 """Run typed Python functions as Conductor tasks that publish to lakeFS all or nothing."""
 
+import importlib as _importlib
+import typing as _typing
+
 from perago_runtime.authoring.context import TaskContext
 from perago_runtime.authoring.controls import (
     ExecutionLimits,
@@ -23,6 +26,9 @@ from perago_runtime.errors import (
     TaskTerminalError,
 )
 
+if _typing.TYPE_CHECKING:
+    from perago_runtime.api.history import history
+
 __version__ = "0.1.0"
 
 __all__ = [
@@ -45,8 +51,19 @@ __all__ = [
     "__version__",
     "build_taskdef",
     "forbid_glob",
+    "history",
     "require_dir",
     "require_file",
     "require_glob",
     "task",
 ]
+
+# These reach a back end. They load at their first use, so that a task's process stays small.
+_LAZY = {"history": "perago_runtime.api.history"}
+
+if not _typing.TYPE_CHECKING:  # A type checker that saw this would accept any name at all.
+
+    def __getattr__(name):
+        if name not in _LAZY:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(_importlib.import_module(_LAZY[name]), name)

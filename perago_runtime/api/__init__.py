@@ -1,0 +1,1 @@
+"""The public functions that reach a back end, for scripts and notebooks."""

@@ -1,0 +1,41 @@
+"""Arguments that several commands take."""
+
+from __future__ import annotations
+
+import re
+from typing import Annotated
+
+import typer
+
+from perago_runtime.errors import UsageError
+
+_TARGET = "pkg.module or path/file.py, either with :name, or a package or folder."
+
+Target = Annotated[str, typer.Argument(metavar="TARGET", help=_TARGET, show_default=False)]
+Targets = Annotated[
+    list[str] | None,
+    typer.Argument(
+        metavar="[TARGET]...", help=f"{_TARGET} Default: the installed perago.tasks entry points."
+    ),
+]
+LocationArgument = Annotated[str, typer.Argument(metavar="LOCATION", help="REPOSITORY/BRANCH.")]
+On = Annotated[str | None, typer.Option("--on", metavar="LOCATION", help="The REPOSITORY/BRANCH to work on.")]
+Params = Annotated[
+    str | None,
+    typer.Option("--params", metavar="JSON|@FILE", help="A JSON object, or a .json, .yaml or .toml file."),
+]
+Domain = Annotated[str | None, typer.Option("--domain", metavar="NAME", help="A Conductor task domain.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+Embedded = Annotated[
+    bool, typer.Option("--embedded", help="Use the embedded back end, whatever is configured.")
+]
+Strict = Annotated[bool, typer.Option("--strict", help="Fail on warnings.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Say what would be done, and do nothing.")]
+
+_UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+def seconds(text: str) -> float:
+    if found := re.fullmatch(r"([0-9]+(?:\.[0-9]+)?) ?([smhd]?)", text.strip()):
+        return float(found[1]) * _UNITS[found[2]]
+    raise UsageError(f"{text!r} is not a duration. Write a number and a unit, such as 90s, 15m, 24h or 7d.")

@@ -1,0 +1,83 @@
+"""What surrounds every command: logging, settings, and turning errors into messages and exit codes."""
+
+from __future__ import annotations
+
+import asyncio
+import functools
+import inspect
+import logging
+import os
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
+from typing import Any
+
+import typer
+
+from perago_runtime.authoring.loading import Loaded, load, load_one
+from perago_runtime.authoring.task import TaskDefinition
+from perago_runtime.backends.choose import Backends
+from perago_runtime.cli.output import note, warn
+from perago_runtime.errors import (
+    NotFound,
+    PeragoError,
+    TaskDefinitionError,
+    Unauthorized,
+    Unavailable,
+    UsageError,
+)
+from perago_runtime.settings import load_settings
+
+FAILED = 1
+WRONG_USAGE = 2
+INTERRUPTED = 130
+
+_USAGE_OR_CONFIGURATION = (UsageError, TaskDefinitionError, NotFound, Unauthorized, Unavailable)
+
+
+def add_command(app: typer.Typer, command: Callable[..., Any]) -> None:
+    """A command may be async. It returns its exit code, or None for success."""
+
+    @functools.wraps(command)
+    def framed(**arguments: Any) -> None:
+        _log_to_stderr()
+        try:
+            code = command(**arguments)
+            if inspect.iscoroutine(code):
+                code = asyncio.run(code)
+            sys.stdout.flush()
+        except PeragoError as error:
+            note(f"error: {error.describe()}")
+            code = WRONG_USAGE if isinstance(error, _USAGE_OR_CONFIGURATION) else FAILED
+        except KeyboardInterrupt:
+            code = INTERRUPTED
+        except BrokenPipeError:  # As in `perago log | head`: the reader has what it wanted.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            code = 0
+        raise typer.Exit(code or 0)
+
+    app.command()(framed)
+
+
+def open_backends(*, embedded: bool) -> Backends:
+    settings = load_settings()
+    for warning in settings.warnings:
+        warn(warning)
+    return Backends(settings, embedded=embedded)
+
+
+def load_targets(targets: Sequence[str] | None) -> Loaded:
+    with redirect_stdout(sys.stderr):  # What a module prints when it is imported is no result of ours.
+        return load(targets or [])
+
+
+def load_target(target: str) -> TaskDefinition:
+    with redirect_stdout(sys.stderr):
+        return load_one(target)
+
+
+def _log_to_stderr() -> None:
+    logger = logging.getLogger("perago")
+    logger.handlers = [logging.StreamHandler()]
+    logger.setLevel(logging.INFO)
+    logger.propagate = False

@@ -1,0 +1,57 @@
+"""Printing. Users' text is never read as markup, and never reaches a terminal as an escape."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import os
+import sys
+from datetime import datetime
+
+import typer
+
+from perago_runtime.text import printable
+
+
+def say(line: str) -> None:
+    """A result, on stdout."""
+    print(printable(line, keep="\n\t"))
+
+
+def note(line: str) -> None:
+    """Anything else, on stderr."""
+    print(printable(line, keep="\n\t"), file=sys.stderr)
+
+
+def warn(line: str) -> None:
+    note(f"warning: {line}")
+
+
+def coloured(text: str, colour: str | None) -> str:
+    """One line of text for stdout, in colour where a terminal wants it."""
+    text = printable(text, keep="\t")
+    return typer.style(text, fg=colour) if colour and _wants_colour() else text
+
+
+def to_json(value: object, *, indent: int | None = 2) -> str:
+    return json.dumps(value, indent=indent, default=_plain)
+
+
+def print_json(value: object) -> None:
+    print(to_json(value))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _wants_colour() -> bool:
+    return sys.stdout.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, datetime):
+        return value.isoformat()
+    if dataclasses.is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    raise TypeError(f"{type(value).__name__} has no JSON form")

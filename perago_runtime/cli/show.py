@@ -1,0 +1,152 @@
+"""`perago show` and `checkout`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from perago_runtime.cli.arguments import AsJson, Embedded, LocationArgument
+from perago_runtime.cli.frame import open_backends
+from perago_runtime.cli.output import coloured, counted, print_json, say
+from perago_runtime.protocol.history import HistoryEntry
+from perago_runtime.protocol.inspection import FileChange, Inspection, inspect_commit
+from perago_runtime.protocol.names import Location, key_prefix, short
+from perago_runtime.protocol.stamp import Stamp, UnreadableStamp
+from perago_runtime.text import printable
+from perago_runtime.worker.logs import LogObserver
+from perago_runtime.workspace.copying import copy_out
+
+_MOST_FILES = 200
+_DIFF_COLOURS = {"+": "green", "-": "red", "@": "cyan"}
+_FENCES = {
+    "hard": "hard: it could land only on {}",
+    "soft": "soft: the head was read as {} just before the merge",
+}
+
+
+async def show(
+    location: LocationArgument,
+    commit: Annotated[str, typer.Argument(metavar="COMMIT", help="A commit id, or its start.")],
+    as_json: AsJson = False,
+    embedded: Embedded = False,
+) -> None:
+    """Explain a commit: who made it, and what it changed.
+
+    Where one attempt superseded another, it also shows what the later one did differently.
+
+    \b
+    Example:
+      perago show sales/main 3f2a91c0
+    """
+    where = Location.parse(location)
+    async with open_backends(embedded=embedded) as backends:
+        repository, orchestrator = (
+            backends.repository(where.repository),
+            backends.orchestrator_for(where.repository),
+        )
+        found = await inspect_commit(repository, where, commit, orchestrator, LogObserver())
+    if as_json:
+        stamp = found.stamp.metadata() if isinstance(found.stamp, Stamp) else None
+        print_json(
+            {**asdict(found.entry), "stamp": stamp, "files": found.files, "comparison": found.comparison}
+        )
+    else:
+        _print_inspection(found)
+
+
+async def checkout(
+    location: LocationArgument,
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where the files go.")],
+    ref: Annotated[str | None, typer.Option(help="A commit or tag. Default: the head.")] = None,
+    prefix: Annotated[str, typer.Option(help="Only this folder of the repository.")] = "/",
+    as_json: AsJson = False,
+    embedded: Embedded = False,
+) -> None:
+    """Copy a commit's files into a folder.
+
+    Files of the same names are replaced. Nothing is deleted.
+
+    \b
+    Example:
+      perago checkout sales/main lost-attempt --ref 3f2a91c0
+    """
+    where = Location.parse(location)
+    async with open_backends(embedded=embedded) as backends:
+        repository = backends.repository(where.repository)
+        commit = (await repository.resolve(ref)).id if ref else await repository.head(where.branch)
+        count = await copy_out(repository, commit, key_prefix(prefix), folder)
+    if as_json:
+        print_json({"ref": commit, "files": count})
+    else:
+        say(f"Copied {counted(count, 'file')} of {short(commit)} to {folder}.")
+
+
+def _print_inspection(found: Inspection) -> None:
+    entry = found.entry
+    print(coloured(f"commit {entry.id}", "yellow"))
+    for label, value in _facts(entry, found.stamp):
+        print(f"{label + ':':12}{printable(value)}")
+    say("\n" + "\n".join(f"    {line}".rstrip() for line in entry.message.split("\n")))
+    say(f"\nIt changed {counted(len(found.files), 'file')}{':' if found.files else '.'}")
+    print_changes(found.files)
+    if comparison := found.comparison:
+        pair = f"{short(comparison.successor)} superseded {short(comparison.superseded)}"
+        say(f"\n{pair}, and " + ("did this differently:" if comparison.files else "made the same files."))
+        print_changes(comparison.files)
+
+
+def print_changes(changes: Sequence[FileChange]) -> None:
+    for change in changes[:_MOST_FILES]:
+        print(f"  {change.change:8} {printable(change.path)}")
+    if len(changes) > _MOST_FILES:
+        print(f"  ... and {len(changes) - _MOST_FILES:,} more, which --json lists")
+    for diff in filter(None, (change.diff for change in changes)):
+        print()
+        for line in diff.removesuffix("\n").split("\n"):
+            print(coloured(line, _DIFF_COLOURS.get(line[:1])))
+
+
+def _facts(entry: HistoryEntry, stamp: Stamp | UnreadableStamp | None) -> Iterator[tuple[str, str]]:
+    yield "State", f"{entry.state}: {_meaning(entry, stamp)}"
+    yield (
+        "When",
+        f"{entry.created:%Y-%m-%d %H:%M:%S} UTC" + (f", by {entry.committer}" if entry.committer else ""),
+    )
+    if not isinstance(stamp, Stamp):
+        return
+    if stamp.task:
+        yield "Task", f"{stamp.task}, attempt {(stamp.retry or 0) + 1} (task id {stamp.task_id})"
+        yield "Workflow", f"{stamp.workflow} (run {stamp.workflow_id})"
+        yield "Worker", str(stamp.worker)
+    yield "Made from", f"{key_prefix(stamp.prefix) or 'the whole repository'} at {short(stamp.input_ref)}"
+    if stamp.params_sha256:
+        yield "Params", f"SHA-256 {stamp.params_sha256}"
+    if stamp.fence in _FENCES:
+        yield "Fence", _FENCES[stamp.fence].format(short(stamp.expected_head or ""))
+    optional = {
+        "Supersedes": stamp.supersedes,
+        "Undoes": stamp.undoes,
+        "Result": stamp.result,
+        "Trace": stamp.traceparent,
+    }
+    yield from ((label, value) for label, value in optional.items() if value)
+
+
+def _meaning(entry: HistoryEntry, stamp: Stamp | UnreadableStamp | None) -> str:
+    if not isinstance(stamp, Stamp):
+        return "it was not made by perago" if stamp is None else f"it has {stamp}"
+    if entry.superseded_by:
+        return f"its attempt did not complete, and {short(entry.superseded_by)} took its place"
+    if entry.undone_by:
+        return f"{short(entry.undone_by)} took its changes back"
+    if not stamp.workflow_id:
+        return f"made by a {stamp.kind}, with no task"
+    return {
+        True: "a completed task has it as its output",
+        False: "no completed task has it as its output, though its files are on the branch",
+        None: "whether its task completed is not known, since no Conductor at hand has the run",
+    }[entry.confirmed]

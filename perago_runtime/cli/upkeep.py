@@ -1,0 +1,80 @@
+"""`perago prepare` and `sweep`."""
+
+from __future__ import annotations
+
+import time
+from typing import Annotated
+
+import typer
+
+from perago_runtime.cli.arguments import AsJson, DryRun, Embedded, LocationArgument, seconds
+from perago_runtime.cli.frame import open_backends
+from perago_runtime.cli.output import print_json, say
+from perago_runtime.protocol import prepare as preparing
+from perago_runtime.protocol import sweep as sweeping
+from perago_runtime.protocol.names import Location, short
+from perago_runtime.worker.logs import LogObserver
+
+
+async def prepare(location: LocationArgument, as_json: AsJson = False, embedded: Embedded = False) -> None:
+    """Give a branch the hard fence, and protect it.
+
+    Afterwards the branch takes only merges. It is safe to run this again.
+
+    \b
+    Example:
+      perago prepare sales/main
+    """
+    where = Location.parse(location)
+    async with open_backends(embedded=embedded) as backends:
+        is_embedded = backends.is_embedded(where.repository)
+        if is_embedded:
+            await backends.embedded_store.create(where)
+        done = await preparing.prepare(backends.repository(where.repository), where, LogObserver())
+    if as_json:
+        print_json(done)
+    elif is_embedded:
+        say(f"{where} is ready in the embedded store, whose fence is always hard.")
+    else:
+        say(f"{where} is ready at {short(done.head)}.")
+        say(f"  hook:       {'installed' if done.hook_installed else 'in place'}; it refused a stale merge")
+        say(f"  protection: {'added' if done.protection_added else 'in place'}; only merges get in")
+
+
+async def sweep(
+    repository: Annotated[str, typer.Argument(metavar="REPO", help="A repository.")],
+    older_than: Annotated[
+        str,
+        typer.Option(metavar="DURATION", help="When to give up on a branch that Conductor does not know."),
+    ] = "24h",
+    dry_run: DryRun = False,
+    as_json: AsJson = False,
+    embedded: Embedded = False,
+) -> None:
+    """Delete the private branches that crashes left behind.
+
+    A branch goes once Conductor says that its attempt or run is over. In doubt, it stays.
+
+    \b
+    Example:
+      perago sweep sales --dry-run
+    """
+    name = repository.removeprefix("lakefs://").removesuffix("/")
+    name = Location.parse(name if "/" in name else f"{name}/main").repository
+    made_before = time.time() - seconds(older_than)
+    verdicts = []
+    async with open_backends(embedded=embedded) as backends:
+        async for verdict in sweeping.sweep(
+            backends.repository(name),
+            backends.orchestrator_for(name),
+            made_before=made_before,
+            dry_run=dry_run,
+        ):
+            verdicts.append(verdict)
+            if not as_json:
+                action = ("would delete" if dry_run else "deleted") if verdict.over else "kept"
+                say(f"{action} {verdict.branch}: {verdict.reason}")
+    if as_json:
+        print_json({"dry_run": dry_run, "branches": verdicts})
+    elif not verdicts:
+        say(f"{name} has no private branches.")

@@ -1,0 +1,1 @@
+"""The worker: polling for attempts, and running their functions in child processes."""

@@ -1,0 +1,86 @@
+"""The job of a task that somebody wrote: fill its folder, call its function, and see what changed."""
+
+from __future__ import annotations
+
+import hashlib
+from contextlib import suppress
+from dataclasses import dataclass
+
+from perago_runtime.authoring.controls import PublishBudget
+from perago_runtime.authoring.metrics import Measurement
+from perago_runtime.authoring.specs import WorkspaceSpec
+from perago_runtime.authoring.task import TaskDefinition
+from perago_runtime.errors import PeragoError
+from perago_runtime.protocol.job import Assignment
+from perago_runtime.protocol.observer import Observer
+from perago_runtime.protocol.orchestrator import Json, Orchestrator
+from perago_runtime.protocol.publish import Product
+from perago_runtime.protocol.staging import Edits
+from perago_runtime.worker.call import Call, FunctionFailed, Runner
+from perago_runtime.workspace.folders import Folders
+
+
+@dataclass(frozen=True, slots=True)
+class FunctionJob:
+    definition: TaskDefinition
+    folders: Folders
+    runner: Runner
+    orchestrator: Orchestrator
+
+    @property
+    def workspace(self) -> WorkspaceSpec | None:
+        return self.definition.workspace
+
+    @property
+    def budget(self) -> PublishBudget | None:
+        return self.definition.controls.publish_budget
+
+    def validate(self, params: Json) -> None:
+        self.definition.params.decode(params)
+
+    async def produce(self, assignment: Assignment) -> Product:
+        spec, source, observer = self.workspace, assignment.source, assignment.observer
+        if spec is None or source is None:
+            return Product(Edits(), await self._call(assignment, None))
+        folder = await assignment.cleanup.enter_async_context(self.folders.filled(source, spec, observer))
+        result = await self._call(assignment, str(folder.path))
+        if spec.read_only:
+            return Product(Edits(), result)
+        with observer.phase("compare"):
+            return Product(await folder.changes(), result)
+
+    async def _call(self, assignment: Assignment, folder: str | None) -> Json:
+        call = Call(self.definition.name, folder, dict(assignment.params), _context(assignment))
+        try:
+            with assignment.observer.phase("function"):
+                return await self.runner.call(call, _Relay(assignment.observer))
+        except FunctionFailed as failure:
+            if failure.traceback:
+                with suppress(PeragoError):  # The worker's own log has it too.
+                    await self.orchestrator.log(assignment.delivery, failure.traceback)
+            raise
+
+
+def _context(assignment: Assignment) -> dict[str, object]:
+    delivery, task = assignment.delivery, assignment.delivery.task
+    # A restart keeps the workflow's id, and changes only its time of creation.
+    generation = f"{delivery.key}@{assignment.run.created}"
+    return {
+        "task_name": task.name,
+        "workflow_id": task.workflow_id,
+        "task_id": task.id,
+        "retry": task.retry,
+        "worker_id": task.worker_id,
+        "idempotency_key": hashlib.sha256(generation.encode()).hexdigest()[:32],
+    }
+
+
+@dataclass(frozen=True, slots=True)
+class _Relay:
+    observer: Observer
+
+    def progress(self, done: float, total: float | None, message: str) -> None:
+        self.observer.event("progress", done=done, total=total, message=message)
+
+    def measured(self, measurement: Measurement) -> None:
+        self.observer.event("measured", measurement=measurement)

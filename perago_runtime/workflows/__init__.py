@@ -1,0 +1,1 @@
+"""Runs: what is started on the orchestrator, and how it ended."""

@@ -1,0 +1,1 @@
+"""Between a commit and a folder on this machine."""
