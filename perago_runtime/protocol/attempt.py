@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field, replace
 from itertools import count
 from random import Random
+from typing import TypeVar
 
 from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.errors import PeragoError, StaleAttempt, Unavailable
 from perago_runtime.protocol import wire
 from perago_runtime.protocol.alarm import Alarm
-from perago_runtime.protocol.attempt_fence import current_run
+from perago_runtime.protocol.attempt_fence import current_run, predecessor
 from perago_runtime.protocol.budget import Budget, BudgetSpent, ShuttingDown, Window
 from perago_runtime.protocol.classify import Intent
 from perago_runtime.protocol.clock import back_off, now
@@ -37,8 +39,10 @@ from perago_runtime.protocol.source import Source, pin
 from perago_runtime.protocol.stamp import Stamp, params_digest
 from perago_runtime.protocol.store import Store
 
+T = TypeVar("T")
+
 PATIENCE = 120.0
-"""The longest wait, in seconds, for an orchestrator that does not answer the attempt fence."""
+"""The longest wait, in seconds, for an orchestrator that does not answer before a merge."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,20 +88,24 @@ class Attempt:
         return grace
 
     async def check(self) -> Run:
-        """The attempt fence. No answer means no merge, but the work is worth a wait for one."""
-        give_up = now() + min(self._lease.left, PATIENCE)
+        """The attempt fence."""
         with self._observer.phase("fence"):
-            for tries in count():
-                try:
-                    return await current_run(self._services.orchestrator, self.delivery)
-                except Unavailable:
-                    if now() >= give_up:
-                        raise
-                await back_off(tries, self._services.random, longest=2.0)
-        raise AssertionError("unreachable")
+            return await self._patiently(lambda: current_run(self._services.orchestrator, self.delivery))
 
     async def reserve(self) -> Window:
-        return await self._budget.reserve(self._lease)
+        return await self._patiently(lambda: self._budget.reserve(self._lease))
+
+    async def _patiently(self, ask: Callable[[], Awaitable[T]]) -> T:
+        """No answer from the orchestrator means no merge, but the work is worth a wait for one."""
+        give_up = now() + min(self._lease.left, PATIENCE)
+        for tries in count():
+            try:
+                return await ask()
+            except Unavailable:
+                if now() >= give_up:
+                    raise
+            await back_off(tries, self._services.random, longest=2.0)
+        raise AssertionError("unreachable")
 
     async def _outcome(self) -> Outcome | None:
         try:
@@ -134,7 +142,7 @@ class Attempt:
         return {"workspace": wire.workspace_json(source.location, done.commit), "result": done.result}
 
     async def _write(self, assignment: Assignment, source: Source, spec: WorkspaceSpec) -> Publication:
-        self._publisher = publisher = self._make_publisher(assignment.params, source, spec)
+        self._publisher = publisher = self._make_publisher(assignment, source, spec)
         if not await publisher.needs_work():
             return await publisher.publish(None)
         product = await self._produce(assignment, recorded=spec.on_retry == "reuse")
@@ -157,7 +165,6 @@ class Attempt:
                     self.delivery,
                     outcome,
                     lease=self._lease,
-                    merged=self._has_merged and isinstance(outcome, Completed),
                     timeout=self._budget.settings.conductor_completion_timeout_seconds,
                     random=self._services.random,
                 )
@@ -191,7 +198,7 @@ class Attempt:
         task = self.delivery.task
         return task if self.delivery.uses_secrets else next(t for t in run.tasks if t.id == task.id)
 
-    def _make_publisher(self, params: Json, source: Source, spec: WorkspaceSpec) -> Publisher:
+    def _make_publisher(self, assignment: Assignment, source: Source, spec: WorkspaceSpec) -> Publisher:
         services, task = self._services, self.delivery.task
         stamp = Stamp(
             kind="publish",
@@ -205,10 +212,11 @@ class Attempt:
             retry=task.retry,
             scheduled=task.scheduled,
             worker=task.worker_id,
-            params_sha256=params_digest(params),
+            params_sha256=params_digest(assignment.params),
         )
         link = services.orchestrator.link(task.workflow_id)
-        intent = Intent(source.location, stamp, spec.on_retry, spec.on_advance, task.retry_of, link=link)
+        previous = predecessor(assignment.run, task)
+        intent = Intent(source.location, stamp, spec.on_retry, spec.on_advance, previous, link=link)
         owner = PrivateBranch("stage", task.id, task.updated // 1000)
         scratch = Scratch(source.repository, owner, self._cleanup, services.random, self._observer)
         return Publisher(intent, self, services.fence, scratch)

@@ -41,3 +41,12 @@ def staleness(run: Run, ours: TaskRecord) -> str | None:
     ):
         return "The task was delivered again."
     return None
+
+
+def predecessor(run: Run, ours: TaskRecord) -> str | None:
+    """The task id of the attempt just before ours.
+
+    That is not always `retry_of`: a task that a heartbeat reopened can be retried a second time.
+    """
+    earlier = [t for t in run.tasks if t.reference == ours.reference and t.sequence < ours.sequence]
+    return max(earlier, key=lambda task: task.sequence).id if earlier else None

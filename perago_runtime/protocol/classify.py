@@ -24,6 +24,7 @@ class Intent:
     on_retry: Literal["supersede", "reuse"] = "supersede"
     on_advance: Literal["fail", "rebase"] = "fail"
     retry_of: str | None = None
+    """The task id of the attempt just before this one."""
     message: str | None = None
     link: str | None = None
 
@@ -90,10 +91,13 @@ def classify(advance: Advance, overlapping: Sequence[Commit], intent: Intent) ->
     """
     if any(_is_later(stamp, intent.stamp) for _, stamp in advance.ours):
         raise StaleAttempt("A later attempt at this step has published.")
+    for commit, stamp in advance.ours:  # Its own attempt may have died before it could check.
+        if stamp.expected_head is not None:
+            check_parent(commit, stamp.expected_head, intent.location)
     if advance.others and intent.on_advance == "fail":
         raise _head_moved(advance, intent)
     if overlapping:
-        raise _overlap(overlapping, advance.head, intent)
+        raise _overlap(overlapping, advance, intent)
     if not advance.ours:
         return Publish(None, advance.scopes)
 
@@ -108,6 +112,18 @@ def classify(advance: Advance, overlapping: Sequence[Commit], intent: Intent) ->
             code="twin_delivery",
         )
     return Publish(commit.id, advance.scopes)
+
+
+def check_parent(commit: Commit, expected_head: str, location: Location) -> None:
+    """Raise if a publication landed on another head than the one that it was made for."""
+    if commit.parents != (expected_head,):
+        raise PublishFenceError(
+            f"Commit {commit.id} landed on {location} after {', '.join(map(short, commit.parents))} "
+            f"instead of {short(expected_head)}: the fence did not stop a race, and lakeFS merged both "
+            "writers' work. Check the files with `perago show`, revert the commit if they are wrong, "
+            f"and run `perago prepare {location}`.",
+            code="fence_breached",
+        )
 
 
 def _is_later(theirs: Stamp, ours: Stamp) -> bool:
@@ -131,17 +147,23 @@ def _head_moved(advance: Advance, intent: Intent) -> PublishFenceError:
     rebase = f', or set on_advance="rebase" if others stay out of {scope}' if scope else ""
     return PublishFenceError(
         f"{intent.location} moved from {short(intent.base)} to {short(advance.head)} "
-        f"({_listed(advance.others)}). Nothing was published. "
+        f"({_listed(advance.others)}). {_what_stays(advance)} "
         f"To go on, {_start_again(intent, advance.head)}{rebase}."
     )
 
 
-def _overlap(commits: Sequence[Commit], head: CommitId, intent: Intent) -> PublishFenceError:
+def _overlap(commits: Sequence[Commit], advance: Advance, intent: Intent) -> PublishFenceError:
     return PublishFenceError(
         f"Others changed {key_prefix(intent.stamp.prefix) or 'files'} on {intent.location} after "
         f"{short(intent.base)} ({_listed(commits)}), so this work rests on old data. "
-        f"Nothing was published. To go on, {_start_again(intent, head)}."
+        f"{_what_stays(advance)} To go on, {_start_again(intent, advance.head)}."
     )
+
+
+def _what_stays(advance: Advance) -> str:
+    if advance.ours:
+        return f"An earlier attempt's commit {short(advance.ours[0][0].id)} stays, and none was added."
+    return "Nothing was published."
 
 
 def _listed(commits: Sequence[Commit]) -> str:

@@ -26,7 +26,7 @@ def commit_message(intent: Intent, stamp: Stamp, what: str) -> str:
     if stamp.workflow_id:
         lines.append(f"Attempt {(stamp.retry or 0) + 1} in run {stamp.workflow_id} of {stamp.workflow}.")
     if stamp.supersedes:
-        lines.append(f"Supersedes {short(stamp.supersedes)}, whose attempt did not complete.")
+        lines.append(f"Supersedes {short(stamp.supersedes)}, from an earlier attempt at this step.")
     return subject + "\n\n" + "\n".join(lines)
 
 

@@ -18,7 +18,7 @@ PREFIX = "perago-"
 Purpose: TypeAlias = Literal["stage", "run", "scratch"]
 """`stage` belongs to a task id and `run` to a workflow id. `scratch` is unknown to the orchestrator."""
 
-_NAME = re.compile(rf"{PREFIX}(stage|run|scratch)-(.*)-([0-9]+)-([0-9a-f]+)-[0-9a-f]{{8}}")
+_NAME = re.compile(rf"{PREFIX}(stage|run|scratch)-(.*)-([0-9]{{1,20}})-([0-9a-f]+)-[0-9a-f]{{8}}")
 
 
 @dataclass(frozen=True, slots=True)

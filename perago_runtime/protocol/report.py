@@ -18,27 +18,25 @@ async def report(
     outcome: Outcome,
     *,
     lease: Lease,
-    merged: bool,
     timeout: float,
     random: Random,
 ) -> None:
     """Send the outcome, and go on trying for `timeout` or for as long as the lease lasts.
 
-    Conductor takes a result from anybody, so a stale twin could fail the delivery that owns the
-    task. Hence we look first, except to claim a merge that the attempt fence has just allowed.
+    Conductor takes a result from anybody, so we look first. Otherwise a stale twin could fail the
+    delivery that owns the task, and an attempt that timed out, but whose task a heartbeat reopened,
+    could complete it with a commit that the retry is about to supersede.
 
     Raises:
         StaleAttempt: Nothing was sent.
         Unavailable: The orchestrator may not have the outcome.
     """
     give_up = now() + max(timeout, lease.left)
-    look = not merged or lease.left <= 0
     sent = False
     for tries in count():
         try:
             async with answered_by(now() + timeout, "The report to Conductor"):
-                if look:
-                    await current_run(orchestrator, delivery)
+                await current_run(orchestrator, delivery)
                 sent = True
                 await orchestrator.report(delivery, outcome)
             # A heartbeat that we never heard back from can overwrite the outcome: look again.
@@ -51,5 +49,4 @@ async def report(
         except Unavailable:
             if now() >= give_up:
                 raise
-        look = True
         await back_off(tries, random, longest=2.0)
