@@ -30,7 +30,7 @@ fi; \
 xargs -n 16 -P 4 "$$@" $(INSTALL) < $(2) $(if $(3),; "$$@" $(INSTALL) $(3))
 endef
 
-.PHONY: help demo test lint format lock clean
+.PHONY: help demo test bench lint format lock clean
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## \(.*\)/make \1|\2/p' Makefile | awk -F'|' '{printf "%-12s %s\n", $$1, $$2}'
@@ -40,6 +40,9 @@ demo: $(DEMO_VENV)/.ready ## Run the main job, with no servers
 
 test: $(VENV)/.ready ## Run the tests; ARGS="-k fence" goes to pytest
 	$(VENV)/bin/python -m pytest $(ARGS)
+
+bench: $(VENV)/.ready ## Measure beside the perago package; ARGS=--help lists the options
+	@$(VENV)/bin/python -m tests.benchmarks $(ARGS)
 
 lint: $(VENV)/.ready ## Check style, types and layers
 	$(VENV)/bin/ruff check .
@@ -58,7 +61,7 @@ lock: ## Bring requirements/ in line with pyproject.toml; ARGS=--upgrade takes n
 	$(COMPILE) -c requirements/dev.txt -o requirements/runtime.txt
 
 clean: ## Remove the environments and build output
-	rm -rf $(VENV) $(DEMO_VENV) $(LOCK_VENV) build dist site .hypothesis .*_cache
+	rm -rf $(VENV) $(DEMO_VENV) $(LOCK_VENV) .venv-peer build dist site .hypothesis .*_cache
 
 $(DEMO_VENV)/.ready: requirements/runtime.txt
 	$(call environment,$(DEMO_VENV),$<)

@@ -25,7 +25,9 @@ class Queue:
         self.id = await self.orchestrator.start(definition, input or {}, domain=domain)
 
     async def take(self, worker="w1", domain=None):
-        return await async_eventually(lambda: self.orchestrator.poll(self.name, worker_id=worker, wait=1, domain=domain))
+        return await async_eventually(
+            lambda: self.orchestrator.poll(self.name, worker_id=worker, wait=1, domain=domain)
+        )
 
     async def run(self):
         return await self.orchestrator.run(self.id)
@@ -41,7 +43,11 @@ async def test_a_task_is_delivered_once_with_the_timeouts_that_apply(orchestrato
 
     delivery = await queue.take()
 
-    assert (delivery.key, delivery.workflow, delivery.task.name) == (f"{queue.id}/step", "contract", queue.name)
+    assert (delivery.key, delivery.workflow, delivery.task.name) == (
+        f"{queue.id}/step",
+        "contract",
+        queue.name,
+    )
     assert (delivery.response_timeout, delivery.timeout, delivery.total_timeout) == (60, 100, 200)
     assert delivery.is_first
     assert (await current_run(orchestrator, delivery)).created > 0
@@ -91,7 +97,12 @@ async def test_a_released_task_comes_back_as_a_twin_with_no_retry_spent(orchestr
 
     twin = await queue.take("w2")
 
-    assert (twin.task.id, twin.task.retry, twin.task.poll_count, twin.is_first) == (first.task.id, 0, 2, False)
+    assert (twin.task.id, twin.task.retry, twin.task.poll_count, twin.is_first) == (
+        first.task.id,
+        0,
+        2,
+        False,
+    )
     await current_run(orchestrator, twin)
     with pytest.raises(StaleAttempt, match="delivered again"):
         await current_run(orchestrator, first)

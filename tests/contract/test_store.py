@@ -9,7 +9,20 @@ from perago_runtime.protocol.stamp import EXPECTED_HEAD
 from perago_runtime.protocol.store import LocalFile, MergeRefused, StaleHead
 from tests.support import async_eventually
 
-AWKWARD = ["a b", "a%20b", "a+b", "a#b?c=d&e;f", "é", "e\u0301", "名前/😀", "a\nb", "a\\b", "a/../b", "/a", "d/"]
+AWKWARD = [
+    "a b",
+    "a%20b",
+    "a+b",
+    "a#b?c=d&e;f",
+    "é",
+    "e\u0301",
+    "名前/😀",
+    "a\nb",
+    "a\\b",
+    "a/../b",
+    "/a",
+    "d/",
+]
 
 
 async def staged(repository, files, on=None):
@@ -66,7 +79,8 @@ async def test_exactly_one_of_several_racing_merges_lands(fenced):
     rivals = [await staged(fenced, {f"file{n}": b"x"}) for n in range(6)]
 
     outcomes = await asyncio.gather(
-        *(fenced.merge(work, "main", "race", {EXPECTED_HEAD: head}) for work in rivals), return_exceptions=True
+        *(fenced.merge(work, "main", "race", {EXPECTED_HEAD: head}) for work in rivals),
+        return_exceptions=True,
     )
 
     assert [o for o in outcomes if not isinstance(o, MergeRefused)] == [await fenced.head("main")]

@@ -1,0 +1,134 @@
+"""What moving files costs: time beside the peer and the floor, and how memory and time grow with size."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from statistics import median
+
+from tests.benchmarks import floor
+from tests.benchmarks.floor import Files
+from tests.benchmarks.rig import OURS, Rig, Runtime, progress
+from tests.benchmarks.table import Table, duration, mebibytes, ratio
+from tests.benchmarks.workers import Worker, worker
+
+MIB = 2**20
+TINY = Files("tiny", 1, 16)
+MANY = Files("small", 2000, 4096)
+ONE_OF_MANY = Files("small", 1, 4096)
+LARGE = Files("large", 1, 256 * MIB)
+
+SLOW = 10.0
+"""A measurement is not repeated once it has taken this many seconds in all."""
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    title: str
+    writes: Files
+    given: Files | None = None
+    warm: bool = False
+    """The worker's previous task wrote the input. Otherwise the worker has never seen it."""
+    repeats: int = 1
+
+
+JOBS = [
+    Job("tiny", "One tiny file", TINY, TINY, warm=True, repeats=10),
+    Job("create", "Create 2,000 files of 4 KiB", MANY),
+    Job("cold", "Edit one of them, cold cache", ONE_OF_MANY, MANY),
+    Job("warm", "The same, warm", ONE_OF_MANY, MANY, warm=True, repeats=3),
+    Job("large", "Write one file of 256 MiB", LARGE),
+    Job("beside", "Edit a small file beside it, warm", TINY, LARGE, warm=True, repeats=3),
+]
+
+
+def speed(rig: Rig) -> Table:
+    table = Table(["Job", "perago-runtime", "perago 0.6.1", "Times faster", "Floor"])
+    for job in (job for job in JOBS if rig.wants(job.name)):
+        progress(job.title)
+        ours = _task_time(rig, OURS, job)
+        peer = _task_time(rig, rig.peer, job) if rig.peer else None
+        table.add(
+            job.title, duration(ours), duration(peer), ratio(peer, ours), duration(_floor_time(rig, job))
+        )
+    return table
+
+
+def memory(rig: Rig) -> Table:
+    table = Table(["Peak memory above idle", "perago-runtime", "perago 0.6.1"])
+    if rig.wants("memory"):
+        progress("Memory")
+        for title, files, peer in [
+            ("256 MiB", LARGE, rig.peer),
+            ("2 GiB", Files("huge", 1, 2048 * MIB), None),
+        ]:
+            cells = [mebibytes(_growth(rig, runtime, files) if runtime else None) for runtime in (OURS, peer)]
+            table.add(f"Write one file of {title}, and fetch another", *cells)
+    return table
+
+
+def scale(rig: Rig) -> Table:
+    table = Table(["Files of 4 KiB", "Create", "Edit one, cold", "Edit one, warm", "Peak memory above idle"])
+    for count in (2000, 20_000) if rig.wants("scale") else ():
+        progress(f"{count:,} files")
+        files = Files("small", count, 4096)
+        jobs = [
+            Job("", "", files),
+            Job("", "", ONE_OF_MANY, files),
+            Job("", "", ONE_OF_MANY, files, warm=True),
+        ]
+        times = [duration(_task_time(rig, OURS, job)) for job in jobs]
+        table.add(f"{count:,}", *times, mebibytes(_growth(rig, OURS, files)))
+    return table
+
+
+def _task_time(rig: Rig, runtime: Runtime, job: Job) -> float:
+    with _started(rig, runtime) as running:
+        return _median(rig, runtime, job, lambda name, files: running.time(asdict(files), name))
+
+
+def _floor_time(rig: Rig, job: Job) -> float:
+    return _median(
+        rig, OURS, job, lambda name, files: floor.publish(rig.lakefs, name, files, download=not job.warm)
+    )
+
+
+def _median(rig: Rig, runtime: Runtime, job: Job, publish: Callable[[str, Files], float]) -> float:
+    times: list[float] = []
+
+    def is_enough() -> bool:
+        return len(times) >= rig.runs * job.repeats or sum(times) > SLOW
+
+    while not is_enough():
+        with rig.repository(runtime) as repository:
+            if job.given and job.warm and runtime is OURS:  # The peer keeps nothing between tasks.
+                publish(repository, job.given)
+            elif job.given:
+                floor.publish(rig.lakefs, repository, job.given)
+            times.append(publish(repository, job.writes))
+            while job.warm and not is_enough():
+                times.append(publish(repository, job.writes))
+    return median(times)
+
+
+def _growth(rig: Rig, runtime: Runtime, files: Files) -> int:
+    with (
+        _started(rig, runtime) as running,
+        rig.repository(runtime) as empty,
+        rig.repository(runtime) as full,
+    ):
+        floor.publish(rig.lakefs, full, files)
+        with running.growth() as growth:
+            running.time(asdict(files), empty)
+            running.time(asdict(TINY), full)
+        return growth.bytes
+
+
+@contextmanager
+def _started(rig: Rig, runtime: Runtime) -> Iterator[Worker]:
+    """A worker that has done its imports and opened its connections."""
+    with worker(rig, runtime, "write_files") as running:
+        with rig.repository(runtime) as repository:
+            for _ in range(2):
+                running.time(asdict(TINY), repository)
+        yield running

@@ -1,0 +1,100 @@
+"""The servers and the two runtimes that every suite uses."""
+
+import asyncio
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from perago_runtime.backends.choose import Backends
+from perago_runtime.protocol.names import Location
+from perago_runtime.protocol.observer import Observer
+from perago_runtime.protocol.prepare import prepare
+from perago_runtime.settings import Settings
+from tests.servers import Conductor, LakeFS
+from tests.support import CHECKOUT
+
+PEER = "perago==0.6.1"
+
+
+@dataclass(frozen=True)
+class Runtime:
+    package: str
+    """What a task module imports."""
+    command: tuple[str, ...]
+    env: dict[str, str]
+
+
+OURS = Runtime(
+    "perago_runtime",
+    (sys.executable, "-m", "perago_runtime"),
+    {"PYTHONPATH": str(CHECKOUT), "PERAGO_FENCE": "hard"},
+)
+
+
+@dataclass(frozen=True)
+class Rig:
+    conductor: Conductor
+    lakefs: LakeFS
+    folder: Path
+    """Removed at the end."""
+    peer: Runtime | None
+    """None with --no-peer."""
+    runs: int
+    """How often to repeat a measurement that takes a second or so."""
+    only: list[str]
+
+    def wants(self, name: str) -> bool:
+        """Whether to measure the row of this name."""
+        return not self.only or any(name.startswith(start) for start in self.only)
+
+    @contextmanager
+    def repository(self, runtime: Runtime = OURS) -> Iterator[str]:
+        """A new repository. Ours has the hard fence; the peer resets branches, so it cannot."""
+        name = self.lakefs.create_repository()
+        if runtime is OURS:
+            asyncio.run(self._prepare(name))
+        yield name
+        self.lakefs.delete(f"/repositories/{name}")
+
+    async def _prepare(self, name: str) -> None:
+        async with Backends(Settings.model_validate(self.lakefs.env)) as backends:
+            await prepare(backends.repository(name), Location(name, "main"), Observer())
+
+
+@contextmanager
+def open_rig(*, peer_environment: Path | None, runs: int, only: list[str]) -> Iterator[Rig]:
+    """Uses the servers that the test settings name, and otherwise starts private ones."""
+    peer = install_peer(peer_environment) if peer_environment else None
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="perago-bench-")))
+        servers = []
+        for kind in (Conductor, LakeFS):
+            if (server := kind.configured()) is None:
+                progress(f"Starting {kind.name}")
+                (folder / kind.name).mkdir()
+                server = kind.create(folder / kind.name)
+            stack.callback(server.close)
+            if server.launcher:
+                server.start()
+            servers.append(server)
+        yield Rig(*servers, folder, peer, runs, only)
+
+
+def install_peer(environment: Path) -> Runtime:
+    """It needs an environment of its own, since it too has a `perago` command."""
+    program = environment.absolute() / "bin" / "perago"
+    if not program.exists():
+        progress(f"Installing {PEER} into {environment} (first run only)")
+        subprocess.run([sys.executable, "-m", "venv", environment], check=True)
+        pip = [program.with_name("python"), "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+        subprocess.run([*pip, PEER], check=True, env={**os.environ, "PYTHONPATH": ""})
+    return Runtime("perago", (str(program),), {})
+
+
+def progress(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
