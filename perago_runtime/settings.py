@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import io
 import os
+import re
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -50,7 +51,7 @@ class Settings(BaseModel):
     @field_validator("conductor_url")
     @classmethod
     def _conductor_api(cls, url: str | None) -> str | None:
-        return url and _server(url).removesuffix("/api") + "/api"
+        return url and _server(url) + "/api"
 
     @field_validator("conductor_ui_url")
     @classmethod
@@ -60,7 +61,7 @@ class Settings(BaseModel):
     @field_validator("lakefs_url")
     @classmethod
     def _lakefs_api(cls, url: str | None) -> str | None:
-        return url and _server(url).removesuffix("/api/v1").removesuffix("/api") + "/api/v1"
+        return url and _server(url) + "/api/v1"
 
     @field_validator("home", "workspace_root")
     @classmethod
@@ -88,6 +89,7 @@ def load_settings() -> Settings:
 
 
 def _server(url: str) -> str:
+    """The URL without the API's own path, which people give or leave out."""
     try:
         parts = urlsplit(url)
         usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
@@ -95,7 +97,7 @@ def _server(url: str) -> str:
         usable = False
     if not usable or any(char.isspace() or char in "?#" for char in url):
         raise ValueError("this should be a server's URL, such as http://localhost:8000")
-    return url.rstrip("/")
+    return f"{parts.scheme}://{parts.netloc}" + re.sub(r"(/api(/v1)?)?/*$", "", parts.path, count=1)
 
 
 def _unknown(given: Mapping[str, str]) -> tuple[str, ...]:
