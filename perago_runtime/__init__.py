@@ -3,67 +3,72 @@
 import importlib as _importlib
 import typing as _typing
 
-from perago_runtime.authoring.context import TaskContext
-from perago_runtime.authoring.controls import (
-    ExecutionLimits,
-    PublishBudget,
-    RetryPolicy,
-    TaskControls,
-    TimeoutPolicy,
-)
-from perago_runtime.authoring.guardrails import forbid_glob, require_dir, require_file, require_glob
-from perago_runtime.authoring.metrics import MetricRecorder
-from perago_runtime.authoring.specs import MetricSpec, WorkspaceSpec
-from perago_runtime.authoring.task import task
-from perago_runtime.authoring.taskdef import build_taskdef
-from perago_runtime.errors import (
-    GuardrailViolation,
-    PeragoError,
-    PublishFenceError,
-    TaskDefinitionError,
-    TaskFailed,
-    TaskInputError,
-    TaskTerminalError,
-)
-
-if _typing.TYPE_CHECKING:
-    from perago_runtime.api.history import history
-
 __version__ = "0.1.0"
 
-__all__ = [
-    "ExecutionLimits",
-    "GuardrailViolation",
-    "MetricRecorder",
-    "MetricSpec",
-    "PeragoError",
-    "PublishBudget",
-    "PublishFenceError",
-    "RetryPolicy",
-    "TaskContext",
-    "TaskControls",
-    "TaskDefinitionError",
-    "TaskFailed",
-    "TaskInputError",
-    "TaskTerminalError",
-    "TimeoutPolicy",
-    "WorkspaceSpec",
-    "__version__",
-    "build_taskdef",
-    "forbid_glob",
-    "history",
-    "require_dir",
-    "require_file",
-    "require_glob",
-    "task",
-]
+# Each name loads at its first use. So a task's process loads no back end, and pytest, which imports our
+# plugin in every project, loads nothing at all.
+_HOMES = {
+    "ExecutionLimits": "authoring.controls",
+    "GuardrailViolation": "errors",
+    "MetricRecorder": "authoring.metrics",
+    "MetricSpec": "authoring.specs",
+    "PeragoError": "errors",
+    "PublishBudget": "authoring.controls",
+    "PublishFenceError": "errors",
+    "RetryPolicy": "authoring.controls",
+    "TaskContext": "authoring.context",
+    "TaskControls": "authoring.controls",
+    "TaskDefinitionError": "errors",
+    "TaskFailed": "errors",
+    "TaskInputError": "errors",
+    "TaskTerminalError": "errors",
+    "TimeoutPolicy": "authoring.controls",
+    "WorkspaceSpec": "authoring.specs",
+    "build_taskdef": "authoring.taskdef",
+    "forbid_glob": "authoring.guardrails",
+    "history": "api.history",
+    "require_dir": "authoring.guardrails",
+    "require_file": "authoring.guardrails",
+    "require_glob": "authoring.guardrails",
+    "task": "authoring.task",
+    "transaction": "api.transaction",
+}
 
-# These reach a back end. They load at their first use, so that a task's process stays small.
-_LAZY = {"history": "perago_runtime.api.history"}
-
-if not _typing.TYPE_CHECKING:  # A type checker that saw this would accept any name at all.
+if _typing.TYPE_CHECKING:
+    from perago_runtime import testing as testing
+    from perago_runtime.api.history import history as history
+    from perago_runtime.api.transaction import transaction as transaction
+    from perago_runtime.authoring.context import TaskContext as TaskContext
+    from perago_runtime.authoring.controls import ExecutionLimits as ExecutionLimits
+    from perago_runtime.authoring.controls import PublishBudget as PublishBudget
+    from perago_runtime.authoring.controls import RetryPolicy as RetryPolicy
+    from perago_runtime.authoring.controls import TaskControls as TaskControls
+    from perago_runtime.authoring.controls import TimeoutPolicy as TimeoutPolicy
+    from perago_runtime.authoring.guardrails import forbid_glob as forbid_glob
+    from perago_runtime.authoring.guardrails import require_dir as require_dir
+    from perago_runtime.authoring.guardrails import require_file as require_file
+    from perago_runtime.authoring.guardrails import require_glob as require_glob
+    from perago_runtime.authoring.metrics import MetricRecorder as MetricRecorder
+    from perago_runtime.authoring.specs import MetricSpec as MetricSpec
+    from perago_runtime.authoring.specs import WorkspaceSpec as WorkspaceSpec
+    from perago_runtime.authoring.task import task as task
+    from perago_runtime.authoring.taskdef import build_taskdef as build_taskdef
+    from perago_runtime.errors import GuardrailViolation as GuardrailViolation
+    from perago_runtime.errors import PeragoError as PeragoError
+    from perago_runtime.errors import PublishFenceError as PublishFenceError
+    from perago_runtime.errors import TaskDefinitionError as TaskDefinitionError
+    from perago_runtime.errors import TaskFailed as TaskFailed
+    from perago_runtime.errors import TaskInputError as TaskInputError
+    from perago_runtime.errors import TaskTerminalError as TaskTerminalError
+else:  # A type checker that saw `__getattr__` would accept any name at all.
+    __all__ = [*_HOMES, "__version__", "testing"]
 
     def __getattr__(name):
-        if name not in _LAZY:
+        if name == "testing":
+            return _importlib.import_module(f"{__name__}.testing")
+        if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(_importlib.import_module(_LAZY[name]), name)
+        return getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+    def __dir__():
+        return __all__

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import asyncio
 import threading
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
 from typing import Self, TypeVar
 
 T = TypeVar("T")
+
+_CLEAN_UP_SECONDS = 15.0
 
 
 class Bridge:
@@ -19,16 +23,26 @@ class Bridge:
         self._thread.start()
 
     def call(self, awaitable: Awaitable[T]) -> T:
-        async def wait() -> T:
-            return await awaitable
+        with self.running(awaitable) as outcome:
+            return outcome.result()
 
-        future = asyncio.run_coroutine_threadsafe(wait(), self._loop)
+    @contextmanager
+    def running(self, awaitable: Awaitable[T]) -> Iterator[Future[T]]:
+        """Start `awaitable`. If the block is left early, as by Ctrl-C, cancel it and let it clean up."""
+        ended = threading.Event()
+
+        async def wait() -> T:
+            try:
+                return await awaitable
+            finally:
+                ended.set()
+
+        outcome = asyncio.run_coroutine_threadsafe(wait(), self._loop)
         try:
-            return future.result()
-        except KeyboardInterrupt:
-            future.cancel()
-            self.call(_others_finished())  # Their clean-up must run before the caller's does.
-            raise
+            yield outcome
+        finally:
+            if outcome.cancel():
+                ended.wait(_CLEAN_UP_SECONDS)
 
     def close(self) -> None:
         self.call(self._loop.shutdown_asyncgens())
@@ -41,8 +55,3 @@ class Bridge:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-async def _others_finished() -> None:
-    if others := asyncio.all_tasks() - {asyncio.current_task()}:
-        await asyncio.wait(others, timeout=10)

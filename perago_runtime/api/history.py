@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import sys
+import weakref
 from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
 
@@ -20,18 +20,26 @@ def history(location: str) -> Iterator[HistoryEntry]:
     Commits are fetched as they are asked for, so stopping early is cheap. The attributes are the keys
     of `perago log --json`.
     """
-    return _iterate(_entries(Location.parse(location), load_settings()))
+    return _Blocking(_entries(Location.parse(location), load_settings()))
 
 
-def _iterate(entries: AsyncGenerator[HistoryEntry, None]) -> Iterator[HistoryEntry]:
-    bridge = Bridge()
-    try:
-        while entry := bridge.call(anext(entries, None)):
-            yield entry
-    finally:
-        # An iterator that was left half read ends with the interpreter, when threads no longer run.
-        if not sys.is_finalizing():
-            bridge.close()
+class _Blocking(Iterator[HistoryEntry]):
+    def __init__(self, entries: AsyncGenerator[HistoryEntry, None]) -> None:
+        self._entries = entries
+        self._bridge = Bridge()
+        # For an iterator that is dropped half read. At exit too, this runs while threads still do.
+        self._close = weakref.finalize(self, _close, entries, self._bridge)
+
+    def __next__(self) -> HistoryEntry:
+        if self._close.alive and (entry := self._bridge.call(anext(self._entries, None))):
+            return entry
+        self._close()
+        raise StopIteration
+
+
+def _close(entries: AsyncGenerator[HistoryEntry, None], bridge: Bridge) -> None:
+    with bridge:
+        bridge.call(entries.aclose())
 
 
 async def _entries(location: Location, settings: Settings) -> AsyncGenerator[HistoryEntry, None]:

@@ -1,0 +1,57 @@
+"""Running task functions on the caller's own thread, where its breakpoints and patches apply."""
+
+from __future__ import annotations
+
+import asyncio
+import queue
+import threading
+from bdb import BdbQuit
+from collections.abc import Awaitable, Callable, Iterable
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+from perago_runtime.api.bridge import Bridge
+from perago_runtime.authoring.task import TaskDefinition
+from perago_runtime.worker.call import Call, FunctionFailed, Listener, perform
+
+T = TypeVar("T")
+
+
+class CallerRunner:
+    """A `Runner`. The protocol goes on in the background, so a lease outlasts a pause in the debugger."""
+
+    def __init__(self, tasks: Iterable[TaskDefinition]) -> None:
+        self._tasks = {task.name: task for task in tasks}
+        self._inbox: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self.exception: BaseException | None = None
+        """What the latest call raised, if anything."""
+
+    def serve(self, main: Awaitable[T]) -> T:
+        """Run `main` to its end in the background, and make its calls here."""
+        with Bridge() as bridge, bridge.running(main) as outcome:
+            outcome.add_done_callback(lambda _: self._inbox.put(None))
+            while request := self._inbox.get():
+                request()
+            return outcome.result()
+
+    async def call(self, call: Call, listener: Listener) -> dict[str, Any]:
+        reply: Future[dict[str, Any]] = Future()
+        cancelled = threading.Event()
+
+        def request() -> None:
+            if not reply.set_running_or_notify_cancel():
+                return
+            self.exception = None
+            try:
+                reply.set_result(perform(self._tasks[call.task], call, listener, cancelled.is_set))
+            except FunctionFailed as failure:
+                self.exception = failure.__cause__
+                if isinstance(self.exception, KeyboardInterrupt | BdbQuit):
+                    raise self.exception from None  # The person's wish to stop, not the task's failure.
+                reply.set_exception(failure)
+
+        self._inbox.put(request)
+        try:
+            return await asyncio.wrap_future(reply)
+        finally:
+            cancelled.set()

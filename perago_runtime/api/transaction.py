@@ -1,0 +1,135 @@
+"""A task's guarantees for scripts and notebooks, with no Conductor."""
+
+from __future__ import annotations
+
+import asyncio
+import shutil
+import tempfile
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from types import TracebackType
+from typing import Literal, Self
+
+from perago_runtime.api.bridge import Bridge
+from perago_runtime.authoring.specs import WorkspaceSpec
+from perago_runtime.backends.choose import Backends
+from perago_runtime.errors import PeragoError, UsageError
+from perago_runtime.protocol.head_fence import HeadFence
+from perago_runtime.protocol.names import Location
+from perago_runtime.protocol.source import Source
+from perago_runtime.protocol.unattended import publish_unattended
+from perago_runtime.settings import load_settings
+from perago_runtime.worker.logs import LogObserver
+from perago_runtime.workspace.folders import Folders
+
+
+class _Abandoned(Exception):
+    """Stands for the block's own exception, which must not cross to the bridge's loop."""
+
+
+class Transaction:
+    """Use it once, in `with` or `async with`.
+
+    Attributes:
+        path: The folder. If publishing fails, it is moved to a place where it stays, and this follows it.
+        base: The commit that the folder was filled from.
+        ref: After the block, the published commit, or `base` if nothing changed. Otherwise None.
+    """
+
+    path: Path
+    base: str
+
+    def __init__(self, location: Location, spec: WorkspaceSpec, message: str | None) -> None:
+        self.ref: str | None = None
+        self._location = location
+        self._spec = spec
+        self._message = message
+        self._life = self._live()
+        self._is_used = False
+
+    async def __aenter__(self) -> Self:
+        if self._is_used:
+            raise UsageError("A transaction is used once. Call transaction(...) again for a new one.")
+        self._is_used = True
+        await self._life.__aenter__()
+        return self
+
+    async def __aexit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if kind is None:
+            await self._life.__aexit__(None, None, None)
+        else:
+            await self._life.__aexit__(_Abandoned, _Abandoned(), None)
+
+    def __enter__(self) -> Self:
+        bridge = Bridge()
+        try:
+            bridge.call(self.__aenter__())
+        except BaseException:
+            bridge.close()
+            raise
+        self._bridge = bridge
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        with self._bridge:
+            self._bridge.call(self.__aexit__(kind, error, traceback))
+
+    @asynccontextmanager
+    async def _live(self) -> AsyncIterator[None]:
+        settings, observer = load_settings(), LogObserver()
+        async with Backends(settings) as backends:
+            repository = backends.repository(self._location.repository)
+            source = Source(repository, self._location, await repository.head(self._location.branch))
+            async with Folders(settings.workspace_root).filled(source, self._spec, observer) as folder:
+                self.path, self.base = folder.path, source.commit
+                yield
+                try:
+                    self.ref = await publish_unattended(
+                        source,
+                        await folder.changes(),
+                        fence=HeadFence(settings.fence),
+                        observer=observer,
+                        prefix=self._spec.prefix,
+                        message=self._message,
+                        on_advance=self._spec.on_advance,
+                    )
+                except BaseException as error:
+                    await asyncio.to_thread(self._keep_files, settings.home, error)
+                    raise
+
+    def _keep_files(self, home: Path, error: BaseException) -> None:
+        """A task can be run again. What a person made by hand may exist nowhere else."""
+        for place in (home / "kept", Path(tempfile.gettempdir())):
+            with suppress(OSError):
+                place.mkdir(parents=True, exist_ok=True)
+                kept = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=place), "files")
+                self.path = Path(shutil.move(self.path, kept))
+                words = f"Your files are kept in {self.path}"
+                if isinstance(error, PeragoError):
+                    error.reason = f"{error.reason} {words}"
+                    error.args = (error.reason,)
+                else:
+                    error.add_note(words)
+                return
+
+
+def transaction(
+    location: str,
+    *,
+    prefix: str = "/",
+    message: str | None = None,
+    on_advance: Literal["fail", "rebase"] = "fail",
+) -> Transaction:
+    """Edit a folder of `repository/branch`, and publish it as one commit when the block ends.
+
+    Nobody sees the edits until then, and an exception in the block publishes nothing. If somebody else
+    commits first, leaving the block raises `PublishFenceError`, and `path` still has your files. With
+    `on_advance="rebase"`, commits that stay out of `prefix` are no obstacle.
+    """
+    return Transaction(Location.parse(location), WorkspaceSpec(prefix=prefix, on_advance=on_advance), message)

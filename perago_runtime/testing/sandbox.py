@@ -1,0 +1,113 @@
+"""A store, an orchestrator and folders that last for one test run."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeAlias
+
+from perago_runtime.authoring.metrics import Measurement
+from perago_runtime.backends.embedded.store import EmbeddedStore
+from perago_runtime.errors import UsageError
+from perago_runtime.protocol.attempt import Services
+from perago_runtime.protocol.history import HistoryEntry, read_history
+from perago_runtime.protocol.names import Location
+from perago_runtime.protocol.observer import Observer
+from perago_runtime.protocol.orchestrator import Delivery
+from perago_runtime.protocol.source import Source
+from perago_runtime.protocol.store import CommitId, LocalFile, Repository
+from perago_runtime.testing.faults import Fault, orchestrator_with
+from perago_runtime.worker.logs import LogObserver
+from perago_runtime.workspace.copying import additions
+from perago_runtime.workspace.folders import Folders
+
+Files: TypeAlias = "Mapping[str, bytes | str] | str | os.PathLike[str]"
+"""Contents by path, or a folder to copy."""
+
+MAIN = Location("local", "main")
+
+
+class Recorder(LogObserver):
+    def __init__(self, delivery: Delivery | None, metrics: list[Measurement]) -> None:
+        super().__init__(delivery)
+        self._metrics = metrics
+
+    def event(self, name: str, **fields: object) -> None:
+        if isinstance(measurement := fields.get("measurement"), Measurement):
+            self._metrics.append(measurement)
+        else:
+            super().event(name, **fields)
+
+
+@dataclass(frozen=True)
+class Sandbox:
+    home: Path
+    services: Services
+    folders: Folders
+    repository: Repository
+    metrics: list[Measurement] = field(default_factory=list)
+
+    def observe(self, delivery: Delivery | None) -> Observer:
+        return Recorder(delivery, self.metrics)
+
+    async def seed(self, files: Files | None, prefix: str) -> CommitId:
+        """Commit the input under a key prefix."""
+        writes: Mapping[str, LocalFile | bytes]
+        if files is None or isinstance(files, Mapping):
+            writes = {f"{prefix}{path}": _bytes(path, data) for path, data in (files or {}).items()}
+        elif Path(files).is_dir():
+            empty = Source(self.repository, MAIN, await self.repository.head(MAIN.branch))
+            writes = (await additions(Path(files), empty, prefix)).writes
+        else:
+            raise UsageError(
+                f"files={os.fspath(files)!r} is not a folder. Give one, or a dict of contents by path."
+            )
+        await self.repository.upload(MAIN.branch, writes)
+        return await self.repository.commit(MAIN.branch, "The test's input")
+
+    async def files(self, prefix: str) -> dict[str, bytes]:
+        """What the branch holds now."""
+        head = await self.repository.head(MAIN.branch)
+        entries = [
+            entry async for entry in self.repository.entries(head, prefix) if not entry.key.endswith("/")
+        ]
+        # Numbered, because a test may well give a key that cannot be a file.
+        copies = {self.home / f"outcome-{number}": entry for number, entry in enumerate(entries)}
+        await self.repository.download(head, copies)
+        return {entry.key.removeprefix(prefix): path.read_bytes() for path, entry in copies.items()}
+
+    async def commits(self) -> list[HistoryEntry]:
+        """Those that tasks made, newest first."""
+        head = await self.repository.head(MAIN.branch)
+        entries = read_history(self.repository, head, self.services.orchestrator, Observer())
+        return [entry async for entry in entries if entry.state != "external"]
+
+
+@asynccontextmanager
+async def sandbox(fault: Fault | None) -> AsyncIterator[Sandbox]:
+    with tempfile.TemporaryDirectory(prefix="perago-test-") as folder:
+        home = Path(folder)
+        store, orchestrator = (
+            EmbeddedStore(home, durable=False),
+            orchestrator_with(fault)(home, durable=False),
+        )
+        try:
+            yield Sandbox(
+                home,
+                Services(store, orchestrator),
+                Folders(home / "folders"),
+                store.repository(MAIN.repository),
+            )
+        finally:
+            await store.close()
+            await orchestrator.close()
+
+
+def _bytes(path: str, data: object) -> bytes:
+    if isinstance(data, str | bytes):
+        return data.encode() if isinstance(data, str) else data
+    raise UsageError(f"files[{path!r}] must be str or bytes, not {type(data).__name__}.")
