@@ -75,6 +75,8 @@ class ParamsCodec(_Codec):
             # As JSON, because a strict model takes a date or a UUID from a string only there.
             return self._adapter.validate_json(text, extra="forbid" if self._strict else None, by_name=True)
         except ValidationError as error:
+            if not raw and self.accepts_none:  # None travels as `{}`.
+                return None
             raise _invalid_params(describe_problems(error, "params")) from None
 
     def encode(self, value: object) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from perago_runtime.protocol.attempt_fence import current_run, predecessor
 from perago_runtime.protocol.budget import Budget, BudgetSpent, ShuttingDown, Window
 from perago_runtime.protocol.classify import Intent
 from perago_runtime.protocol.clock import back_off, now
+from perago_runtime.protocol.directions import read_directions
 from perago_runtime.protocol.head_fence import HeadFence
 from perago_runtime.protocol.job import Assignment, Job
 from perago_runtime.protocol.lease import Lease
@@ -129,9 +130,12 @@ class Attempt:
         task = self._with_stored_input(run)
         params = wire.read_params(task)
         self._job.validate(params)
-        assignment = Assignment(self.delivery, run, params, None, self._cleanup, self._observer)
+        directions = read_directions(task.input)
+        assignment = Assignment(self.delivery, run, params, None, self._cleanup, self._observer, directions)
         if (spec := self._job.workspace) is None:
-            return {"result": (await self._produce(assignment)).result}
+            product = await self._produce(replace(assignment, publisher=self._lend_publisher))
+            folder = {} if product.workspace is None else {"workspace": product.workspace}
+            return {**folder, "result": product.result}
 
         source = await pin(self._services.store, wire.read_workspace(task.input), writes=not spec.read_only)
         assignment = replace(assignment, source=source)
@@ -198,7 +202,19 @@ class Attempt:
         task = self.delivery.task
         return task if self.delivery.uses_secrets else next(t for t in run.tasks if t.id == task.id)
 
-    def _make_publisher(self, assignment: Assignment, source: Source, spec: WorkspaceSpec) -> Publisher:
+    def _lend_publisher(
+        self, assignment: Assignment, source: Source, amend: Callable[[Intent], Intent]
+    ) -> Publisher:
+        self._publisher = self._make_publisher(assignment, source, WorkspaceSpec(), amend)
+        return self._publisher
+
+    def _make_publisher(
+        self,
+        assignment: Assignment,
+        source: Source,
+        spec: WorkspaceSpec,
+        amend: Callable[[Intent], Intent] = lambda intent: intent,
+    ) -> Publisher:
         services, task = self._services, self.delivery.task
         stamp = Stamp(
             kind="publish",
@@ -216,7 +232,8 @@ class Attempt:
         )
         link = services.orchestrator.link(task.workflow_id)
         previous = predecessor(assignment.run, task)
-        intent = Intent(source.location, stamp, spec.on_retry, spec.on_advance, previous, link=link)
+        on_advance = assignment.directions.loosen(spec.on_advance)
+        intent = amend(Intent(source.location, stamp, spec.on_retry, on_advance, previous, link=link))
         owner = PrivateBranch("stage", task.id, task.updated // 1000)
         scratch = Scratch(source.repository, owner, self._cleanup, services.random, self._observer)
         return Publisher(intent, self, services.fence, scratch)

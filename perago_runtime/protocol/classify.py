@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 from perago_runtime.errors import PeragoError, PublishFenceError, StaleAttempt
+from perago_runtime.protocol.directions import OnAdvance
 from perago_runtime.protocol.names import Location, key_prefix, short
 from perago_runtime.protocol.orchestrator import Json
 from perago_runtime.protocol.stamp import Stamp, UnreadableStamp, read_stamp
@@ -22,11 +23,13 @@ class Intent:
     stamp: Stamp
     """Who publishes, and from what. The fields that depend on the head are filled in later."""
     on_retry: Literal["supersede", "reuse"] = "supersede"
-    on_advance: Literal["fail", "rebase"] = "fail"
+    on_advance: OnAdvance = "fail"
     retry_of: str | None = None
     """The task id of the attempt just before this one."""
     message: str | None = None
     link: str | None = None
+    scopes: tuple[str, ...] | None = None
+    """The key prefixes to rewrite, for work that covers several folders of the stamp's prefix, or none."""
 
     @property
     def base(self) -> CommitId:
@@ -80,7 +83,7 @@ def sort_out(commits: Sequence[Commit], intent: Intent) -> Advance:
         else:
             others.append(commit)
     prefixes = [intent.stamp.prefix, *(stamp.prefix for _, stamp in ours)]
-    scopes = tuple(dict.fromkeys(map(key_prefix, prefixes)))
+    scopes = tuple(dict.fromkeys(map(key_prefix, prefixes))) if intent.scopes is None else intent.scopes
     return Advance(ours, others, commits[0].id if commits else intent.base, scopes)
 
 
@@ -94,8 +97,8 @@ def classify(advance: Advance, overlapping: Sequence[Commit], intent: Intent) ->
     for commit, stamp in advance.ours:  # Its own attempt may have died before it could check.
         if stamp.expected_head is not None:
             check_parent(commit, stamp.expected_head, intent.location)
-    if advance.others and intent.on_advance == "fail":
-        raise _head_moved(advance, intent)
+    if strangers := [commit for commit in advance.others if not _may_follow(commit, intent)]:
+        raise _head_moved(replace(advance, others=strangers), intent)
     if overlapping:
         raise _overlap(overlapping, advance, intent)
     if not advance.ours:
@@ -124,6 +127,13 @@ def check_parent(commit: Commit, expected_head: str, location: Location) -> None
             f"and run `perago prepare {location}`.",
             code="fence_breached",
         )
+
+
+def _may_follow(commit: Commit, intent: Intent) -> bool:
+    if intent.on_advance == "siblings":
+        stamp = read_stamp(commit.metadata)
+        return isinstance(stamp, Stamp) and stamp.workflow_id == intent.stamp.workflow_id
+    return intent.on_advance == "rebase"
 
 
 def _is_later(theirs: Stamp, ours: Stamp) -> bool:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AsyncExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from perago_runtime.authoring.controls import PublishBudget
 from perago_runtime.authoring.specs import WorkspaceSpec
+from perago_runtime.protocol.classify import Intent
+from perago_runtime.protocol.directions import Directions
 from perago_runtime.protocol.observer import Observer
 from perago_runtime.protocol.orchestrator import Delivery, Json, Run
-from perago_runtime.protocol.publish import Product
+from perago_runtime.protocol.publish import Product, Publisher
 from perago_runtime.protocol.source import Source
 
 
@@ -24,6 +27,9 @@ class Assignment:
     cleanup: AsyncExitStack
     """Unwinds after the report. The product's files must last until then."""
     observer: Observer
+    directions: Directions = field(default_factory=Directions)
+    publisher: Callable[[Assignment, Source, Callable[[Intent], Intent]], Publisher] | None = None
+    """For a job with no folder: publishes under this attempt's fences, with the intent amended."""
 
 
 class Job(Protocol):

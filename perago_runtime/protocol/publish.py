@@ -28,6 +28,8 @@ class Product:
 
     change: Change
     result: Json
+    workspace: Json | None = None
+    """For a job with no folder of its own: the `workspace` of its output."""
 
 
 @dataclass(frozen=True, slots=True)

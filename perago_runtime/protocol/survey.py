@@ -60,7 +60,7 @@ class Surveyor:
     async def survey(self) -> Survey:
         """Read the head and classify it. Raises if nothing may be published on it."""
         advance = await self.advance()
-        others = advance.others if self._intent.on_advance == "rebase" else ()
+        others = () if self._intent.on_advance == "fail" else advance.others
         # One commit at a time: a change that a later commit took back still counts.
         overlapping = [commit for commit in others if await self._overlaps(commit, advance.scopes)]
         return Survey(advance.head, classify(advance, overlapping, self._intent))

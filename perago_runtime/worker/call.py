@@ -18,7 +18,7 @@ from perago_runtime.errors import PeragoError
 class Call:
     task: str
     folder: str | None
-    params: dict[str, Any]
+    params: dict[str, Any] | None
     context: dict[str, Any]
     """Keyword arguments for `TaskContext`."""
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -11,6 +10,7 @@ from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.errors import PeragoError
+from perago_runtime.protocol.directions import Directions, idempotency_key
 from perago_runtime.protocol.job import Assignment
 from perago_runtime.protocol.observer import Observer
 from perago_runtime.protocol.orchestrator import Json, Orchestrator
@@ -50,7 +50,9 @@ class FunctionJob:
             return Product(await folder.changes(), result)
 
     async def _call(self, assignment: Assignment, folder: str | None) -> Json:
-        call = Call(self.definition.name, folder, dict(assignment.params), _context(assignment))
+        directions = assignment.directions
+        params = None if directions.no_result else dict(assignment.params)
+        call = Call(self.definition.name, folder, params, _context(assignment, directions))
         try:
             with assignment.observer.phase("function"):
                 return await self.runner.call(call, _Relay(assignment.observer))
@@ -61,17 +63,18 @@ class FunctionJob:
             raise
 
 
-def _context(assignment: Assignment) -> dict[str, object]:
+def _context(assignment: Assignment, directions: Directions) -> dict[str, object]:
     delivery, task = assignment.delivery, assignment.delivery.task
-    # A restart keeps the workflow's id, and changes only its time of creation.
-    generation = f"{delivery.key}@{assignment.run.created}"
     return {
         "task_name": task.name,
         "workflow_id": task.workflow_id,
         "task_id": task.id,
         "retry": task.retry,
         "worker_id": task.worker_id,
-        "idempotency_key": hashlib.sha256(generation.encode()).hexdigest()[:32],
+        "idempotency_key": directions.idempotency_key
+        or idempotency_key(delivery.key, assignment.run.created),
+        "cause": directions.cause,
+        "step_params": directions.step_params,
     }
 
 
