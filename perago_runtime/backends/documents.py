@@ -6,6 +6,7 @@ The embedded orchestrator keeps the same documents, so that both read a run in o
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping
 from typing import Any, assert_never
 
 from perago_runtime.protocol.orchestrator import (
@@ -72,7 +73,17 @@ def read_run(run: Json) -> Run:
         input=run.get("input") or {},
         output=run.get("output") or {},
         reason=run.get("reasonForIncompletion"),
+        ended=run.get("endTime") or 0,
+        resumed=run.get("lastRetriedTime") or 0,
+        definition=run.get("workflowDefinition") or {},
+        domains=run.get("taskToDomain") or {},
     )
+
+
+def task_to_domain(domain: str | Mapping[str, str] | None) -> dict[str, str]:
+    if not domain:
+        return {}
+    return {"*": domain} if isinstance(domain, str) else dict(domain)
 
 
 def task_result(delivery: Delivery, outcome: Outcome) -> dict[str, Any]:

@@ -7,7 +7,7 @@ they are compared with each other, never with ours.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import AsyncGenerator, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
 
@@ -55,6 +55,22 @@ class Run:
     input: Json = field(default_factory=dict)
     output: Json = field(default_factory=dict)
     reason: str | None = None
+    ended: int = 0
+    resumed: int = 0
+    """When it was last retried by hand."""
+    definition: Json = field(default_factory=dict)
+    """The copy that it started with."""
+    domains: Mapping[str, str] = field(default_factory=dict)
+    """Task domains by task name, or by `*`."""
+
+
+@dataclass(frozen=True, slots=True)
+class RunSummary:
+    """A run as a search lists it. The status may lag behind the run's own."""
+
+    id: str
+    name: str
+    status: str
 
 
 @dataclass(frozen=True, slots=True)
@@ -124,8 +140,46 @@ class Orchestrator(Protocol):
 
     async def taskdef(self, name: str) -> Json | None: ...
 
-    async def start(self, definition: Json, input: Json, *, domain: str | None = None) -> str:
+    async def logs(self, task_id: str) -> list[str]:
+        """What was added to a task's log, oldest first."""
+
+    async def register_workflows(self, definitions: Sequence[Json]) -> None:
+        """Create or replace workflow definitions, each under its name and version."""
+
+    async def workflow(self, name: str, version: int) -> Json | None: ...
+
+    async def workflow_names(self) -> set[str]: ...
+
+    async def schedule(self, name: str) -> Json | None: ...
+
+    async def set_schedule(self, name: str, schedule: Json | None) -> None:
+        """Create or replace a schedule. None removes it."""
+
+    async def start(
+        self,
+        definition: Json,
+        input: Json,
+        *,
+        domain: str | Mapping[str, str] | None = None,
+        correlation: str | None = None,
+    ) -> str:
         """Start a workflow from its whole definition, and return the run's id. Sent once."""
+
+    def search(
+        self,
+        *,
+        name: str | None = None,
+        statuses: Collection[str] = (),
+        mentions: str | None = None,
+        correlation: str | None = None,
+    ) -> AsyncGenerator[RunSummary, None]:
+        """Runs, newest first, lazily. `mentions` is a run id in their input; others may be listed too."""
+
+    async def resume(self, workflow_id: str) -> None:
+        """Retry what failed or was cancelled in a run that has ended badly. Sent once."""
+
+    async def finish_wait(self, task: TaskRecord, output: Json) -> None:
+        """Complete a WAIT task. It is ignored if the task is over."""
 
     async def terminate(self, workflow_id: str, reason: str) -> None:
         """Does nothing if the run is over."""

@@ -173,3 +173,79 @@ async def test_unknown_ids_are_not_found(orchestrator):
         await orchestrator.run("no-such-run")
     with pytest.raises(NotFound):
         await orchestrator.task("no-such-task")
+
+
+def workflow(name, *steps, **fields):
+    return {"name": name, "version": 1, "schemaVersion": 2, "tasks": list(steps), **fields}
+
+
+WAIT = {"name": "wait", "taskReferenceName": "wait", "type": "WAIT"}
+
+
+async def found(orchestrator, **wanted):
+    return [run.id async for run in orchestrator.search(**wanted)]
+
+
+async def test_versions_of_a_workflow_stand_side_by_side_with_their_metadata(orchestrator, queue):
+    versions = [workflow(queue.name, WAIT, version=n, metadata={"n": "${x}" * n}) for n in (1, 2)]
+    assert await orchestrator.workflow(queue.name, 1) is None
+
+    await orchestrator.register_workflows(versions)
+
+    assert (await orchestrator.workflow(queue.name, 1))["metadata"] == {"n": "${x}"}
+    assert (await orchestrator.workflow(queue.name, 2))["metadata"] == {"n": "${x}${x}"}
+    assert queue.name in await orchestrator.workflow_names()
+
+
+async def test_a_failed_run_resumes_at_its_failed_task_and_keeps_the_log(orchestrator, queue):
+    await queue.start(domain="eu")
+    first = await queue.take(domain="eu")
+    await orchestrator.log(first, "Traceback: é")
+    await orchestrator.report(first, Failed("task_terminal: no", terminal=True))
+
+    await orchestrator.resume(queue.id)
+
+    second, run = await queue.take(domain="eu"), await queue.run()
+    assert (second.key, second.task.retry_of) == (first.key, first.task.id)
+    assert (run.status, run.domains, run.definition["name"]) == ("RUNNING", {"*": "eu"}, "contract")
+    assert run.resumed >= run.created
+    assert await async_eventually(lambda: orchestrator.logs(first.task.id)) == ["Traceback: é"]
+
+
+async def test_a_wait_takes_its_first_answer_only(orchestrator, queue):
+    id = await orchestrator.start(workflow(queue.name, WAIT), {})
+    (task,) = (await orchestrator.run(id)).tasks
+
+    await orchestrator.finish_wait(task, {"n": 1})
+    await orchestrator.finish_wait(task, {"n": 2})
+
+    assert (await orchestrator.task(task.id)).output == {"n": 1}
+
+
+async def test_runs_are_found_newest_first_by_name_status_input_and_correlation(orchestrator, queue):
+    definition, other = workflow(queue.name, WAIT), str(uuid.uuid4())
+    old = await orchestrator.start(definition, {"workflowId": other})
+    await orchestrator.terminate(old, "enough")
+    new = await orchestrator.start(definition, {}, correlation=queue.name)
+
+    async def indexed():
+        assert await found(orchestrator, name=queue.name) == [new, old]
+        assert await found(orchestrator, name=queue.name, statuses=["FAILED", "TERMINATED"]) == [old]
+        assert await found(orchestrator, name=queue.name, mentions=other) == [old]
+        return await found(orchestrator, correlation=queue.name) == [new]
+
+    await async_eventually(indexed)
+    await orchestrator.terminate(new, "enough")
+
+
+async def test_a_schedule_is_kept_until_it_is_removed(orchestrator, queue):
+    name, request = queue.name.replace(".", "_"), {"name": queue.name, "version": 1, "input": {"a": 1}}
+    assert await orchestrator.schedule(name) is None
+
+    await orchestrator.set_schedule(name, {"cronExpression": "0 0 3 29 2 *", "startWorkflowRequest": request})
+    kept = await orchestrator.schedule(name)
+    await orchestrator.set_schedule(name, None)
+    await orchestrator.set_schedule(name, None)
+
+    assert kept["startWorkflowRequest"]["input"] == {"a": 1}
+    assert await orchestrator.schedule(name) is None

@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import AsyncGenerator, Collection, Mapping, Sequence
 from contextlib import suppress
+from itertools import count
 from typing import Any
 from urllib.parse import quote
 
 from perago_runtime.backends.conductor.api import Api
-from perago_runtime.backends.documents import read_delivery, read_run, read_task, task_result
+from perago_runtime.backends.documents import read_delivery, read_run, read_task, task_result, task_to_domain
 from perago_runtime.errors import NotFound, Rejected
 from perago_runtime.protocol.clock import now
-from perago_runtime.protocol.orchestrator import OPEN_RUN, Delivery, Json, Outcome, Released, Run, TaskRecord
+from perago_runtime.protocol.orchestrator import (
+    OPEN_RUN,
+    Delivery,
+    Json,
+    Outcome,
+    Released,
+    Run,
+    RunSummary,
+    TaskRecord,
+)
 from perago_runtime.settings import Settings
 from perago_runtime.text import public_url
 
 LONGEST_POLL = 5.0
 """Conductor refuses to wait longer."""
 POLL_SLACK = 5.0
+SEARCH_PAGE = 100
 
 
 class ConductorOrchestrator:
@@ -60,21 +71,88 @@ class ConductorOrchestrator:
             await self._api.insist("POST", "/metadata/taskdefs", body=[dict(each) for each in taskdefs])
 
     async def taskdef(self, name: str) -> Json | None:
-        try:
-            reply = await self._api.insist("GET", f"/metadata/taskdefs/{_segment(name)}")
-        except NotFound:
-            return None
-        return dict(self._expect(dict, reply))
+        return await self._document(f"/metadata/taskdefs/{_segment(name)}")
 
-    async def start(self, definition: Json, input: Json, *, domain: str | None = None) -> str:
+    async def logs(self, task_id: str) -> list[str]:
+        reply = await self._api.insist("GET", f"/tasks/{_segment(task_id)}/log")
+        return [str(entry.get("log")) for entry in self._expect(list, reply or [])]
+
+    async def register_workflows(self, definitions: Sequence[Json]) -> None:
+        if not definitions:
+            return
+        reply = await self._api.insist("PUT", "/metadata/workflow", body=[dict(each) for each in definitions])
+        if isinstance(reply, dict) and (refused := reply.get("bulkErrorResults")):  # Inside a 200.
+            name, cause = next(iter(refused.items()))
+            raise Rejected(f"Conductor refused the workflow {name}: {cause}")
+
+    async def workflow(self, name: str, version: int) -> Json | None:
+        return await self._document(f"/metadata/workflow/{_segment(name)}", version=version)
+
+    async def workflow_names(self) -> set[str]:
+        return set(self._expect(dict, await self._api.insist("GET", "/metadata/workflow/names-and-versions")))
+
+    async def schedule(self, name: str) -> Json | None:
+        return await self._document(f"/scheduler/schedules/{_segment(name)}")
+
+    async def set_schedule(self, name: str, schedule: Json | None) -> None:
+        if schedule is not None:
+            await self._api.insist("POST", "/scheduler/schedules", body={**schedule, "name": name})
+        elif await self.schedule(name):
+            await self._api.insist("DELETE", f"/scheduler/schedules/{_segment(name)}")
+
+    async def start(
+        self,
+        definition: Json,
+        input: Json,
+        *,
+        domain: str | Mapping[str, str] | None = None,
+        correlation: str | None = None,
+    ) -> str:
         request = {
             "name": definition["name"],
             "version": definition.get("version", 1),
             "workflowDef": dict(definition),
             "input": dict(input),
-            "taskToDomain": {"*": domain} if domain else {},
+            "taskToDomain": task_to_domain(domain),
+            "correlationId": correlation,
         }
         return str(await self._api.send("POST", "/workflow", body=request))
+
+    async def search(
+        self,
+        *,
+        name: str | None = None,
+        statuses: Collection[str] = (),
+        mentions: str | None = None,
+        correlation: str | None = None,
+    ) -> AsyncGenerator[RunSummary, None]:
+        wanted = {"workflowType": name, "status": ",".join(sorted(statuses)), "correlationId": correlation}
+        query = {
+            "query": " AND ".join(f"{field} IN ({value})" for field, value in wanted.items() if value)
+            or None,
+            "freeText": mentions or "*",
+            "sort": "startTime:DESC",
+            "size": SEARCH_PAGE,
+        }
+        seen: set[str] = set()  # A run that starts meanwhile pushes others onto the next page.
+        for start in count(0, SEARCH_PAGE):
+            reply = await self._api.insist("GET", "/workflow/search", query=query | {"start": start})
+            page = self._expect(dict, reply).get("results") or []
+            for found in page:
+                if found["workflowId"] not in seen:
+                    seen.add(found["workflowId"])
+                    yield RunSummary(found["workflowId"], found["workflowType"], found["status"])
+            if len(page) < SEARCH_PAGE:
+                return
+
+    async def resume(self, workflow_id: str) -> None:
+        await self._api.send("POST", f"/workflow/{_segment(workflow_id)}/retry")
+
+    async def finish_wait(self, task: TaskRecord, output: Json) -> None:
+        ids = {"workflowInstanceId": task.workflow_id, "taskId": task.id}
+        await self._api.insist(
+            "POST", "/tasks", body=ids | {"status": "COMPLETED", "outputData": dict(output)}
+        )
 
     async def terminate(self, workflow_id: str, reason: str) -> None:
         # Terminating a run that has failed would erase the record of its failure workflow.
@@ -97,6 +175,13 @@ class ConductorOrchestrator:
 
     async def close(self) -> None:
         self._api.close()
+
+    async def _document(self, path: str, **query: object) -> Json | None:
+        try:
+            reply = await self._api.insist("GET", path, query=query)
+        except NotFound:
+            return None
+        return dict(self._expect(dict, reply)) if reply else None
 
     def _expect(self, kind: type, reply: Any) -> Any:
         if not isinstance(reply, kind):

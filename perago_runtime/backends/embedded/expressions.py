@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 _EXPRESSION = re.compile(r"\$\{([^{}]+)\}")
+_STEP = re.compile(r"\['([^']*)'\]|\[([0-9]+)\]|([^.\[]+)")
 
 
 def evaluate(template: Any, scope: Mapping[str, Any]) -> Any:
@@ -23,6 +24,9 @@ def evaluate(template: Any, scope: Mapping[str, Any]) -> Any:
 
 
 def _look_up(path: str, value: Any) -> Any:
-    for name in path.split("."):
-        value = value.get(name) if isinstance(value, Mapping) else None
+    for quoted, index, name in _STEP.findall(path):
+        if index:
+            value = value[int(index)] if isinstance(value, list) and int(index) < len(value) else None
+        else:
+            value = value.get(name or quoted) if isinstance(value, Mapping) else None
     return value

@@ -3,35 +3,36 @@
 from __future__ import annotations
 
 import asyncio
-import json
-import time
-import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncGenerator, Callable, Collection, Mapping, Sequence
 from pathlib import Path
-from sqlite3 import Connection
 from typing import TypeVar
 
-from perago_runtime.backends.documents import read_delivery, read_run, read_task, task_result
+from perago_runtime.backends.documents import read_delivery, read_run, read_task, task_result, task_to_domain
+from perago_runtime.backends.embedded import engine
 from perago_runtime.backends.embedded.database import Database
-from perago_runtime.backends.embedded.engine import Document, decide, end
+from perago_runtime.backends.embedded.runs import MIGRATIONS, Runs, millis
+from perago_runtime.backends.embedded.tasks import Document
 from perago_runtime.errors import NotFound
 from perago_runtime.protocol.clock import now
-from perago_runtime.protocol.orchestrator import OPEN_RUN, OPEN_TASK, Delivery, Json, Outcome, Run, TaskRecord
+from perago_runtime.protocol.orchestrator import (
+    OPEN_RUN,
+    OPEN_TASK,
+    Delivery,
+    Json,
+    Outcome,
+    Run,
+    RunSummary,
+    TaskRecord,
+)
 
 T = TypeVar("T")
-
-MIGRATIONS = [
-    [
-        "CREATE TABLE taskdefs (name TEXT PRIMARY KEY, document TEXT NOT NULL)",
-        "CREATE TABLE runs (id TEXT PRIMARY KEY, status TEXT NOT NULL, domain TEXT, document TEXT NOT NULL)",
-        "CREATE INDEX open_runs ON runs (status, domain)",
-    ],
-]
 
 _LOOK_EVERY = 0.02
 
 
 class EmbeddedOrchestrator:
+    """It keeps schedules, but never fires one."""
+
     def __init__(self, home: Path, *, durable: bool = True) -> None:
         self._database = Database(home / "runs.db", MIGRATIONS, durable=durable)
 
@@ -40,124 +41,159 @@ class EmbeddedOrchestrator:
     ) -> Delivery | None:
         def take(run: Document) -> Document | None:
             for task in run["tasks"]:
-                if (task["taskType"], task["status"]) == (task_name, "SCHEDULED") and task[
-                    "dueTime"
-                ] <= _millis():
-                    task.setdefault("startTime", _millis())
-                    task.update(status="IN_PROGRESS", workerId=worker_id, updateTime=_millis())
+                is_ready = task["status"] == "SCHEDULED" and task["dueTime"] <= millis()
+                if is_ready and task["taskType"] == task_name:
+                    task.setdefault("startTime", millis())
+                    task.update(status="IN_PROGRESS", workerId=worker_id, updateTime=millis())
                     task["pollCount"] += 1
                     return dict(task)
             return None
 
-        def look(connection: Connection) -> Document | None:
-            query = "SELECT id FROM runs WHERE status = 'RUNNING' AND domain IS ? ORDER BY rowid"
-            taken = (
-                _update(connection, id, take)
-                for (id,) in connection.execute(query, (domain or None,)).fetchall()
-            )
-            return next(filter(None, taken), None)
+        def look(runs: Runs) -> Document | None:
+            runs.catch_up()
+            query = "SELECT run FROM queue WHERE task = ? AND domain IS ? AND due <= ? ORDER BY due"
+            waiting = runs.column(query, task_name, domain or None, millis())
+            return next(filter(None, (runs.change(id, take) for id in waiting)), None)
 
         give_up = now() + wait
         while True:
             sent = now()
-            if task := await self._database.transact(look):
+            if task := await self._transact(look):
                 return read_delivery(task, sent)
             if now() >= give_up:
                 return None
             await asyncio.sleep(_LOOK_EVERY)
 
     async def renew(self, delivery: Delivery) -> None:
-        await self._change_task(delivery, lambda task: task.update(updateTime=_millis()))
+        await self._change_task(delivery.task, lambda task: task.update(updateTime=millis()))
 
     async def report(self, delivery: Delivery, outcome: Outcome) -> None:
         result = task_result(delivery, outcome)
-        result |= {"status": "SCHEDULED"} if result["status"] == "IN_PROGRESS" else {"endTime": _millis()}
-        await self._change_task(delivery, lambda task: task.update(result, updateTime=_millis()))
+        result |= {"status": "SCHEDULED"} if result["status"] == "IN_PROGRESS" else {"endTime": millis()}
+        await self._change_task(delivery.task, lambda task: task.update(result, updateTime=millis()))
 
     async def log(self, delivery: Delivery, text: str) -> None:
-        await self._change_task(delivery, lambda task: task.setdefault("logs", []).append(text))
+        await self._change_task(delivery.task, lambda task: task.setdefault("logs", []).append(text))
+
+    async def logs(self, task_id: str) -> list[str]:
+        return list((await self._task(task_id)).get("logs", ()))
 
     async def run(self, workflow_id: str) -> Run:
         return await self._change(workflow_id, read_run)
 
     async def task(self, task_id: str) -> TaskRecord:
-        return await self._change(task_id.rpartition("-")[0], lambda run: read_task(_task(run, task_id)))
+        return read_task(await self._task(task_id))
 
     async def register(self, taskdefs: Sequence[Json]) -> None:
-        rows = [(taskdef["name"], json.dumps(taskdef)) for taskdef in taskdefs]
-        await self._database.transact(
-            lambda c: c.executemany("INSERT OR REPLACE INTO taskdefs VALUES (?, ?)", rows)
-        )
+        await self._transact(lambda runs: runs.define("task", *taskdefs))
 
     async def taskdef(self, name: str) -> Json | None:
-        return await self._database.transact(lambda connection: _taskdef(connection, name))
+        return await self._transact(lambda runs: runs.definition("task", name))
 
-    async def start(self, definition: Json, input: Json, *, domain: str | None = None) -> str:
-        def start(connection: Connection) -> str:
-            steps = [
-                {"taskDefinition": _taskdef(connection, step["name"]), **step} for step in definition["tasks"]
-            ]
-            id = str(uuid.uuid4())
-            run = {
-                "workflowId": id,
-                "workflowName": definition["name"],
-                "workflowDefinition": {**definition, "tasks": steps},
-                "status": "RUNNING",
-                "createTime": _millis(),
-                "input": input,
-                "tasks": [],
-            }
-            decide(run, _millis())
-            connection.execute(
-                "INSERT INTO runs VALUES (?, ?, ?, ?)", (id, run["status"], domain or None, json.dumps(run))
-            )
-            return id
+    async def register_workflows(self, definitions: Sequence[Json]) -> None:
+        await self._transact(lambda runs: runs.define("workflow", *definitions))
 
-        return await self._database.transact(start)
+    async def workflow(self, name: str, version: int) -> Json | None:
+        return await self._transact(lambda runs: runs.definition("workflow", name, version))
+
+    async def workflow_names(self) -> set[str]:
+        query = "SELECT name FROM definitions WHERE kind = 'workflow'"
+        return set(await self._transact(lambda runs: runs.column(query)))
+
+    async def schedule(self, name: str) -> Json | None:
+        return await self._transact(lambda runs: runs.definition("schedule", name))
+
+    async def set_schedule(self, name: str, schedule: Json | None) -> None:
+        def replace(runs: Runs) -> None:
+            runs.sql("DELETE FROM definitions WHERE kind = 'schedule' AND name = ?", (name,))
+            if schedule is not None:
+                runs.define("schedule", {**schedule, "name": name})
+
+        await self._transact(replace)
+
+    async def start(
+        self,
+        definition: Json,
+        input: Json,
+        *,
+        domain: str | Mapping[str, str] | None = None,
+        correlation: str | None = None,
+    ) -> str:
+        return await self._transact(
+            lambda runs: runs.start(definition, input, task_to_domain(domain), correlation)
+        )
+
+    async def search(
+        self,
+        *,
+        name: str | None = None,
+        statuses: Collection[str] = (),
+        mentions: str | None = None,
+        correlation: str | None = None,
+    ) -> AsyncGenerator[RunSummary, None]:
+        def find(runs: Runs) -> list[RunSummary]:
+            runs.catch_up()
+            query = """SELECT id, name, status FROM runs
+                WHERE (?1 IS NULL OR name = ?1) AND (?2 IS NULL OR correlation = ?2)
+                AND (?3 IS NULL OR instr(document, ?3)) ORDER BY rowid DESC"""
+            return [RunSummary(*row) for row in runs.sql(query, (name, correlation, mentions))]
+
+        for found in await self._transact(find):
+            if not statuses or found.status in statuses:
+                yield found
+
+    async def resume(self, workflow_id: str) -> None:
+        await self._change(workflow_id, lambda run: engine.resume(run, millis()))
+
+    async def finish_wait(self, task: TaskRecord, output: Json) -> None:
+        result = {"status": "COMPLETED", "outputData": output, "endTime": millis()}
+        await self._change_task(task, lambda stored: stored.update(result))
 
     async def terminate(self, workflow_id: str, reason: str) -> None:
         def terminate(run: Document) -> None:
             if run["status"] in OPEN_RUN:
-                end(run, "TERMINATED", reason, _millis())
+                engine.end(run, "TERMINATED", reason, millis())
 
         await self._change(workflow_id, terminate)
+
+    async def abandon(self, domain: str, reason: str) -> None:
+        """A domain's only worker leaves. Its open runs end, and any worker may serve a retry of them."""
+
+        def leave(run: Document) -> None:
+            if run["status"] in OPEN_RUN:
+                engine.end(run, "TERMINATED", reason, millis())
+            run["taskToDomain"] = {}
+
+        def leave_all(runs: Runs) -> None:
+            while ids := runs.column("SELECT id FROM runs WHERE domain = ?", domain):
+                runs.change(ids[0], leave)
+
+        await self._transact(leave_all)
 
     def link(self, workflow_id: str) -> str | None:
         return None
 
     async def check(self) -> None:
-        await self._database.transact(lambda _: None)
+        await self._transact(lambda _: None)
 
     async def close(self) -> None:
         self._database.close()
 
-    async def _change(self, workflow_id: str, change: Callable[[Document], T]) -> T:
-        return await self._database.transact(lambda connection: _update(connection, workflow_id, change))
+    async def _transact(self, work: Callable[[Runs], T]) -> T:
+        return await self._database.transact(lambda connection: work(Runs(connection)))
 
-    async def _change_task(self, delivery: Delivery, change: Callable[[Document], None]) -> None:
+    async def _change(self, workflow_id: str, change: Callable[[Document], T]) -> T:
+        return await self._transact(lambda runs: runs.change(workflow_id, change))
+
+    async def _task(self, task_id: str) -> Document:
+        return await self._change(task_id.rpartition("-")[0], lambda run: _task(run, task_id))
+
+    async def _change_task(self, record: TaskRecord, change: Callable[[Document], None]) -> None:
         def if_open(run: Document) -> None:
-            if (task := _task(run, delivery.task.id))["status"] in OPEN_TASK:
+            if (task := _task(run, record.id))["status"] in OPEN_TASK:
                 change(task)
 
-        await self._change(delivery.task.workflow_id, if_open)
-
-
-def _update(connection: Connection, workflow_id: str, change: Callable[[Document], T]) -> T:
-    """Nothing runs in the background, so each touch of a run also applies what has fallen due."""
-    row = connection.execute("SELECT document FROM runs WHERE id = ?", (workflow_id,)).fetchone()
-    if row is None:
-        raise NotFound(
-            f"The embedded orchestrator has no run {workflow_id!r}. Check the id, and PERAGO_HOME."
-        )
-    run = json.loads(row[0])
-    decide(run, _millis())
-    result = change(run)
-    decide(run, _millis())
-    if (document := json.dumps(run)) != row[0]:
-        connection.execute(
-            "UPDATE runs SET status = ?, document = ? WHERE id = ?", (run["status"], document, workflow_id)
-        )
-    return result
+        await self._change(record.workflow_id, if_open)
 
 
 def _task(run: Document, task_id: str) -> Document:
@@ -166,12 +202,3 @@ def _task(run: Document, task_id: str) -> Document:
         if task["taskId"] == task_id:
             return task
     raise NotFound(f"The embedded orchestrator has no task {task_id!r}. Check the id.")
-
-
-def _taskdef(connection: Connection, name: str) -> Json | None:
-    row = connection.execute("SELECT document FROM taskdefs WHERE name = ?", (name,)).fetchone()
-    return dict(json.loads(row[0])) if row else None
-
-
-def _millis() -> int:
-    return time.time_ns() // 1_000_000
