@@ -1,0 +1,47 @@
+"""Run the protocol under faults, from seeds, and check its five promises."""
+
+import argparse
+import sys
+import time
+
+from tests.simulation.chaos import Chaos
+from tests.simulation.runner import SeedFailed, judge, simulate
+
+
+def replay(seed):
+    world = Chaos(seed, traced=True)
+    try:
+        judge(world)
+    except AssertionError as violation:
+        print(*world.trace, f"Seed {seed} failed. {violation}", sep="\n")
+        return 1
+    except Exception:
+        print(*world.trace, sep="\n")
+        raise
+    print(*world.trace, f"Seed {seed} passed.", sep="\n")
+    return 0
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(prog="python -m tests.simulation", description=__doc__)
+    parser.add_argument("--seeds", type=int, default=2000, help="how many to run (default: %(default)s)")
+    parser.add_argument("--first", type=int, default=0, help="the seed to start with")
+    parser.add_argument("--replay", type=int, metavar="SEED", help="run one seed, and print all that happens")
+    options = parser.parse_args(arguments)
+    if options.replay is not None:
+        return replay(options.replay)
+    if options.seeds < 1:
+        parser.error("--seeds must be at least 1")
+    try:
+        seen = simulate(range(options.first, options.first + options.seeds))
+    except SeedFailed as failure:
+        print(failure)
+        return 1
+    for what, times in sorted(seen.items()):
+        print(f"{times:>10,}  {what}")
+    print(f"{options.seeds:,} seeds passed in {time.process_time():.0f} s of processor time.")
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

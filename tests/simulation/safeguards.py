@@ -1,0 +1,175 @@
+"""The protocol with one safeguard taken out. Each function is given pytest's `monkeypatch`."""
+
+import asyncio
+from contextlib import asynccontextmanager
+from dataclasses import replace
+
+from perago_runtime.protocol import attempt_fence, classify, confirm, report
+from perago_runtime.protocol.attempt import Attempt
+from perago_runtime.protocol.confirm import Confirmation
+from perago_runtime.protocol.head_fence import HeadFence
+from perago_runtime.protocol.lease import Lease
+from perago_runtime.protocol.orchestrator import Completed, Delivery
+from perago_runtime.protocol.publish import Publisher
+from perago_runtime.protocol.staging import Stager
+from perago_runtime.protocol.stamp import EXPECTED_HEAD
+from tests.simulation.loop import PROCESS
+from tests.simulation.store import TARGET, StorePort
+
+WITHOUT = {}
+
+
+def removes(function):
+    WITHOUT[function.__name__] = function
+    return function
+
+
+async def nothing(*arguments):
+    return None
+
+
+class Unchecked:
+    """A permit with its budget, and no attempt fence."""
+
+    def __init__(self, permit):
+        self.reserve, self.really_check = permit.reserve, permit.check
+
+    check = nothing
+
+
+@removes
+def expected_head(patch):
+    """The hook never sees it. It stays in the stamp, so that the audit can tell what was meant."""
+    merge = StorePort.merge
+
+    async def unfenced(self, source, branch, message, metadata):
+        return await merge(self, source, branch, message, Unseen(metadata) if branch == TARGET else metadata)
+
+    class Unseen(dict):
+        def get(self, key, default=None):
+            return default if key == EXPECTED_HEAD else super().get(key, default)
+
+    patch.setattr(StorePort, "merge", unfenced)
+
+
+@removes
+def attempt_fence_itself(patch):
+    make = Publisher.__init__
+    patch.setattr(
+        Publisher,
+        "__init__",
+        lambda self, intent, permit, *rest: make(self, intent, Unchecked(permit), *rest),
+    )
+
+
+@removes
+def attempt_fence_after_the_head_read(patch):
+    attempt_fence_itself(patch)
+    survey = Publisher._survey
+
+    async def check_first(self):
+        await self._permit.really_check()
+        return await survey(self)
+
+    patch.setattr(Publisher, "_survey", check_first)
+
+
+@removes
+def distrust_of_the_tasks_own_status(patch):
+    def by_the_task_alone(run, ours):
+        alone = tuple(replace(task, retried=False) for task in run.tasks if task.id == ours.id)
+        return staleness(replace(run, status="RUNNING", tasks=alone), ours)
+
+    staleness = attempt_fence.staleness
+    patch.setattr(attempt_fence, "staleness", by_the_task_alone)
+
+
+@removes
+def empty_commit(patch):
+    patch.setattr(Delivery, "is_first", True)
+
+
+@removes
+def empty_commit_that_carries_a_result(patch):
+    make = classify.Reuse.__init__
+    patch.setattr(
+        classify.Reuse, "__init__", lambda self, commit, result, _: make(self, commit, result, True)
+    )
+
+
+@removes
+def twin_rule(patch):
+    patch.setattr(classify, "_twin", lambda *_: None)
+
+
+@removes
+def look_for_our_own_publication(patch):
+    patch.setattr(Confirmation, "_find_ours", nothing)
+
+
+@removes
+def wait_for_the_heartbeat_in_flight(patch):
+    @asynccontextmanager
+    async def kept(self, interval, on_lost):
+        heartbeat = asyncio.create_task(self._beat(interval, on_lost))
+        try:
+            yield
+        finally:
+            heartbeat.cancel()
+
+    patch.setattr(Lease, "kept", kept)
+
+
+@removes
+def look_before_reporting_a_failure(patch):
+    send, look = Attempt._report, report.current_run
+
+    async def remember(self, outcome):
+        PROCESS.get().is_failing = not isinstance(outcome, Completed)
+        return await send(self, outcome)
+
+    patch.setattr(Attempt, "_report", remember)
+    patch.setattr(report, "current_run", lambda *a: nothing() if PROCESS.get().is_failing else look(*a))
+
+
+@removes
+def probe(patch):
+    async def believed(*_):
+        return True
+
+    patch.setattr(HeadFence, "_works", believed)
+
+
+@removes
+def no_resend_under_the_soft_fence(patch):
+    may_resend = Confirmation._may_resend
+
+    def always(self):
+        request, self._request = self._request, replace(self._request, fence="hard")
+        allowed, self._request = may_resend(self), request
+        return allowed
+
+    patch.setattr(Confirmation, "_may_resend", always)
+
+
+@removes
+def parent_check(patch):
+    patch.setattr(confirm, "check_parent", lambda *_: None)
+
+
+@removes
+def parent_check_by_a_retry(patch):
+    patch.setattr(classify, "check_parent", lambda *_: None)
+
+
+@removes
+def proof_of_a_private_merge(patch):
+    carry_over = Stager._carry_over
+
+    async def trusting(self, work, head, scopes):
+        try:
+            return await self.repository.merge(work, await self.scratch.branch(head), "Trusted", {})
+        except confirm.MergeRefused:
+            return await carry_over(self, work, head, scopes)
+
+    patch.setattr(Stager, "_carry_over", trusting)
