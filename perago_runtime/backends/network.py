@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import ssl
 import urllib.request
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
@@ -9,7 +11,7 @@ from urllib.parse import urlsplit
 
 import tenacity
 
-from perago_runtime.errors import Unavailable
+from perago_runtime.errors import Unavailable, UsageError
 from perago_runtime.text import public_url
 
 T = TypeVar("T")
@@ -61,7 +63,34 @@ def proxy_for(url: str) -> str | None:
     parts = urlsplit(url)
     if urllib.request.proxy_bypass(parts.netloc.rpartition("@")[2]):
         return None
-    return urllib.request.getproxies().get(parts.scheme)
+    if not (proxy := urllib.request.getproxies().get(parts.scheme)):
+        return None
+    proxy = proxy if "://" in proxy else f"http://{proxy}"
+    try:
+        via = urlsplit(proxy)
+        usable = via.scheme in ("http", "https") and via.hostname and via.port != 0
+    except ValueError:
+        usable = False
+    if not usable:  # Never the value itself, which can hold a password.
+        raise UsageError(
+            f"{parts.scheme.upper()}_PROXY should be an HTTP proxy's URL, such as http://proxy:3128.",
+            code="bad_setting",
+        )
+    return proxy
+
+
+def tls_context() -> ssl.SSLContext:
+    """The system's authorities, or those in `SSL_CERT_FILE`, which OpenSSL would skip silently if wrong."""
+    context = ssl.create_default_context()
+    if bundle := os.environ.get("SSL_CERT_FILE"):
+        try:
+            context.load_verify_locations(bundle)
+        except OSError:
+            raise UsageError(
+                f"SSL_CERT_FILE names {bundle}, which is not a readable file of PEM certificates.",
+                code="bad_setting",
+            ) from None
+    return context
 
 
 def unreachable(server: str, url: str, setting: str, cause: str) -> Unavailable:
@@ -75,6 +104,8 @@ def root_cause(error: BaseException) -> str:
     cause: BaseException | None = error
     while cause is not None:
         error = cause
+        if isinstance(error, ssl.SSLCertVerificationError) and hasattr(error, "verify_message"):
+            return f"its certificate is not trusted: {error.verify_message}; SSL_CERT_FILE can name its CA"
         if isinstance(error, OSError) and error.strerror:
             return error.strerror
         if isinstance(error, TimeoutError):

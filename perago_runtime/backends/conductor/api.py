@@ -1,4 +1,4 @@
-"""Conductor's REST API through its SDK, which carries the requests and the token.
+"""Conductor's REST API through its SDK, which carries the requests.
 
 Bodies are plain dicts, since the SDK's models drop fields. Statuses become our errors here, once.
 """
@@ -8,19 +8,27 @@ from __future__ import annotations
 import asyncio
 import json
 import logging
-import threading
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import httpx
 from conductor.client.configuration.configuration import Configuration
-from conductor.client.configuration.settings.authentication_settings import AuthenticationSettings
 from conductor.client.http.api_client import ApiClient
 from conductor.client.http.rest import ApiException
 
-from perago_runtime.backends.network import CONNECT_SECONDS, Throttled, retrying, root_cause, unreachable
+from perago_runtime.backends.conductor.token import Token
+from perago_runtime.backends.network import (
+    CONNECT_SECONDS,
+    Throttled,
+    proxy_for,
+    retrying,
+    root_cause,
+    tls_context,
+    unreachable,
+)
 from perago_runtime.backends.threads import in_thread
-from perago_runtime.errors import NotFound, PeragoError, Rejected, Unauthorized, Unavailable, UsageError
+from perago_runtime.errors import NotFound, PeragoError, Rejected, Unauthorized, Unavailable
 from perago_runtime.settings import Settings
 from perago_runtime.text import public_url
 
@@ -33,6 +41,10 @@ logging.getLogger("conductor").setLevel(logging.CRITICAL)
 
 class _NoAnswer(Exception):
     pass
+
+
+class _TokenRefused(Unauthorized):
+    """A new token may help."""
 
 
 class _Connection(httpx.Client):
@@ -51,20 +63,19 @@ class _Connection(httpx.Client):
 class Api:
     def __init__(self, url: str, settings: Settings) -> None:
         self.url = url
-        key, secret = settings.conductor_key, settings.conductor_secret
-        if bool(key) != bool(secret):
-            raise UsageError(
-                "Set both CONDUCTOR_AUTH_KEY and CONDUCTOR_AUTH_SECRET, or neither.", code="bad_setting"
-            )
-        self._keys = (
-            key and secret and AuthenticationSettings(key.get_secret_value(), secret.get_secret_value())
-        )
+        self._token = Token(settings, lambda keys: self._send("POST", "/token", body=keys))
         self._connection = _Connection(
             timeout=httpx.Timeout(CALL_SECONDS, connect=CONNECT_SECONDS),
             limits=httpx.Limits(max_connections=None),
+            # The same trust and the same proxy as lakeFS's clients have.
+            verify=tls_context(),
+            proxy=proxy_for(url),
+            trust_env=False,
         )
-        self._client: Any = None
-        self._signing_in = threading.Lock()
+        configuration = Configuration(server_api_url=url)
+        configuration.authentication_settings = None
+        configuration.http_connection = self._connection
+        self._client: Any = ApiClient(configuration)
 
     async def send(
         self,
@@ -76,27 +87,20 @@ class Api:
         text: str | None = None,
         timeout: float = CALL_SECONDS,
     ) -> Any:
-        """One request, sent once, with a JSON `body` or with `text`. The reply is parsed where it is JSON."""
-
-        def call() -> Any:
-            try:
-                return self._signed_in().call_api(
-                    path,
-                    method,
-                    query_params=[pair for pair in (query or {}).items() if pair[1] is not None],
-                    header_params=None if text is None else {"Content-Type": _PLAIN_TEXT},
-                    body=body if text is None else f" {text} ",
-                    response_type="object",
-                    _return_http_data_only=True,
-                    _request_timeout=(CONNECT_SECONDS, timeout),
-                )
-            except ApiException as error:
-                raise self._translate(error) from None
-
+        """One request, acted on once, with a JSON `body` or with `text`. A JSON reply is parsed."""
+        send = partial(self._send, method, path, query=query, body=body, text=text, timeout=timeout)
         try:
-            # httpx's own timeout is for each read, so a reply that trickles would never meet it.
             async with asyncio.timeout(timeout + CONNECT_SECONDS):
-                return await in_thread(call)
+                token = await self._token.current()
+            try:
+                return await send(token=token)
+            except _TokenRefused:
+                # A refused request was not carried out, so even a poll is safe to repeat.
+                async with asyncio.timeout(timeout + CONNECT_SECONDS):
+                    fresh = await self._token.instead_of(token)
+                if fresh is None:
+                    raise
+                return await send(token=fresh)
         except TimeoutError:
             raise self.unreachable("timed out") from None
 
@@ -112,23 +116,48 @@ class Api:
     def close(self) -> None:
         self._connection.close()
 
-    def _signed_in(self) -> Any:
-        with self._signing_in:
-            # The SDK asks for a token when it is made, and never again if it did not get one.
-            configuration = self._client and self._client.configuration
-            if not configuration or (configuration.authentication_settings and not configuration.AUTH_TOKEN):
-                configuration = Configuration(server_api_url=self.url)
-                configuration.authentication_settings = self._keys
-                configuration.http_connection = self._connection
-                self._client = ApiClient(configuration)
-            return self._client
+    async def _send(
+        self,
+        method: str,
+        path: str,
+        *,
+        query: Mapping[str, object] | None = None,
+        body: object = None,
+        text: str | None = None,
+        timeout: float = CALL_SECONDS,
+        token: str | None = None,
+    ) -> Any:
+        headers = {} if text is None else {"Content-Type": _PLAIN_TEXT}
+
+        def call() -> Any:
+            try:
+                return self._client.call_api(
+                    path,
+                    method,
+                    query_params=[pair for pair in (query or {}).items() if pair[1] is not None],
+                    header_params=headers | ({"X-Authorization": token} if token else {}),
+                    body=body if text is None else f" {text} ",
+                    response_type="object",
+                    _return_http_data_only=True,
+                    _request_timeout=(CONNECT_SECONDS, timeout),
+                )
+            except ApiException as error:
+                raise self._translate(error) from None
+
+        try:
+            # httpx's own timeout is for each read, so a reply that trickles would never meet it.
+            async with asyncio.timeout(timeout + CONNECT_SECONDS):
+                return await in_thread(call)
+        except TimeoutError:
+            raise self.unreachable("timed out") from None
 
     def _translate(self, error: Any) -> PeragoError:
         status = error.status
         if not status:
             return self.unreachable(str(error.reason).removeprefix("_NoAnswer\n"))
         if status in (401, 403):
-            return Unauthorized(
+            is_token = status == 401 or error.token_expired or error.invalid_token
+            return (_TokenRefused if is_token else Unauthorized)(
                 f"Conductor at {public_url(self.url)} refused our keys (HTTP {status}). "
                 "Check CONDUCTOR_AUTH_KEY and CONDUCTOR_AUTH_SECRET, and what they are allowed to do."
             )

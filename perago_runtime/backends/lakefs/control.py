@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Callable
 from typing import Any
+from urllib.parse import unquote
 
 import lakefs
 import urllib3
@@ -24,7 +25,9 @@ class Control:
         configuration: Any = lakefs.config.ClientConfig(host=url, username=key, password=secret)
         configuration.retries = False  # Ours are the only ones.
         configuration.connection_pool_maxsize = 32
-        configuration.proxy = proxy_for(url)
+        configuration.proxy = proxy = proxy_for(url)
+        if proxy and (login := urllib3.util.parse_url(proxy).auth):  # urllib3 would leave it out.
+            configuration.proxy_headers = urllib3.make_headers(proxy_basic_auth=unquote(login))
         self.sdk: Any = LakeFSClient(
             configuration, header_name="X-Lakefs-Client", header_value="perago-runtime"
         )
