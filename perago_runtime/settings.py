@@ -43,6 +43,8 @@ class Settings(BaseModel):
         alias="PERAGO_WORKSPACE_ROOT",
     )
     fence: Literal["auto", "hard", "soft"] = Field(default="auto", alias="PERAGO_FENCE")
+    log_format: Literal["auto", "text", "json"] = Field(default="auto", alias="PERAGO_LOG_FORMAT")
+    log_level: Literal["debug", "info", "warning", "error"] = Field(default="info", alias="PERAGO_LOG_LEVEL")
 
     otel: Mapping[str, str] = Field(default_factory=dict, repr=False)
     """The `OTEL_*` variables, those from `.env` included. The OpenTelemetry SDK interprets them."""
@@ -62,6 +64,11 @@ class Settings(BaseModel):
     @classmethod
     def _lakefs_api(cls, url: str | None) -> str | None:
         return url and _server(url) + "/api/v1"
+
+    @field_validator("log_format", "log_level", mode="before")
+    @classmethod
+    def _any_case(cls, word: str) -> str:
+        return word.lower()
 
     @field_validator("home", "workspace_root")
     @classmethod

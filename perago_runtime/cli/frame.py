@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import functools
 import inspect
-import logging
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -27,6 +26,7 @@ from perago_runtime.errors import (
     UsageError,
 )
 from perago_runtime.settings import load_settings
+from perago_runtime.worker.log_format import log_to_stderr
 
 FAILED = 1
 WRONG_USAGE = 2
@@ -40,7 +40,7 @@ def add_command(app: typer.Typer, command: Callable[..., Any]) -> None:
 
     @functools.wraps(command)
     def framed(**arguments: Any) -> None:
-        _log_to_stderr()
+        log_to_stderr("plain")
         try:
             code = command(**arguments)
             if inspect.iscoroutine(code):
@@ -61,6 +61,7 @@ def add_command(app: typer.Typer, command: Callable[..., Any]) -> None:
 
 def open_backends(*, embedded: bool) -> Backends:
     settings = load_settings()
+    log_to_stderr("plain", settings.log_level)
     for warning in settings.warnings:
         warn(warning)
     return Backends(settings, embedded=embedded)
@@ -74,10 +75,3 @@ def load_targets(targets: Sequence[str] | None) -> Loaded:
 def load_target(target: str) -> TaskDefinition:
     with redirect_stdout(sys.stderr):
         return load_one(target)
-
-
-def _log_to_stderr() -> None:
-    logger = logging.getLogger("perago")
-    logger.handlers = [logging.StreamHandler()]
-    logger.setLevel(logging.INFO)
-    logger.propagate = False

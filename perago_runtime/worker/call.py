@@ -21,6 +21,8 @@ class Call:
     params: dict[str, Any] | None
     context: dict[str, Any]
     """Keyword arguments for `TaskContext`."""
+    traceparent: str | None = None
+    """The span that the function's own spans belong under, where tracing is on."""
 
 
 class FunctionFailed(PeragoError):
@@ -37,6 +39,9 @@ class Listener(Protocol):
     def progress(self, done: float, total: float | None, message: str) -> None: ...
 
     def measured(self, measurement: Measurement) -> None: ...
+
+    def event(self, name: str, **fields: object) -> None:
+        """Anything else, for the attempt's observer."""
 
 
 class Runner(Protocol):

@@ -1,152 +1,118 @@
-"""The parent's side of the processes that run task functions."""
+"""The pool of processes that run task functions."""
 
 from __future__ import annotations
 
 import asyncio
-import json
-import os
-import signal
-import socket
-import sys
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import asdict
-from typing import Any, Self
+from typing import Any
 
-from perago_runtime.authoring.metrics import Measurement
+from perago_runtime.protocol.observer import Observer
 from perago_runtime.worker.call import Call, FunctionFailed, Listener
+from perago_runtime.worker.process import Child
 
 STOP_SECONDS = 3.0
 """How long a cancelled function has to return by itself."""
 
-_LONGEST_MESSAGE = 64 * 1024 * 1024
-_STDERR = 2
-
-
-class Child:
-    def __init__(
-        self, process: asyncio.subprocess.Process, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
-    ) -> None:
-        self._process = process
-        self._reader = reader
-        self._writer = writer
-        # A subprocess that the function forked may hold the socket open after the child has died.
-        self._exited = asyncio.create_task(process.wait())
-        self._exited.add_done_callback(lambda _: self._kill_group())
-
-    @classmethod
-    async def start(cls, targets: Sequence[str]) -> Self:
-        ours, theirs = socket.socketpair()
-        with theirs:
-            # A new interpreter, never a fork: that is unsafe with threads, and on macOS. Its own
-            # process group keeps Ctrl-C from it. What it prints goes to stderr: stdout is for results.
-            process = await asyncio.create_subprocess_exec(
-                *(sys.executable, "-P", "-m", "perago_runtime.worker.child", str(theirs.fileno())),
-                stdin=asyncio.subprocess.DEVNULL,
-                stdout=_STDERR,
-                pass_fds=[theirs.fileno()],
-                start_new_session=True,
-                env=_environment(),
-            )
-        child = cls(process, *await asyncio.open_connection(sock=ours, limit=_LONGEST_MESSAGE))
-        try:
-            child._send(targets=list(targets), path=sys.path)
-            if failure := (await child._receive()).get("failed"):
-                raise FunctionFailed(**failure)
-        except BaseException:
-            await child.close()
-            raise
-        return child
-
-    @property
-    def is_alive(self) -> bool:
-        return not self._exited.done()
-
-    async def call(self, call: Call, listener: Listener) -> dict[str, Any]:
-        self._send(call=asdict(call))
-        try:
-            return await self._result(listener)
-        except asyncio.CancelledError:
-            try:
-                self._send(cancel=True)
-                with suppress(TimeoutError, FunctionFailed):
-                    async with asyncio.timeout(STOP_SECONDS):
-                        await self._result(listener)
-            finally:
-                await self.close()
-            raise
-
-    async def close(self) -> None:
-        if self.is_alive:
-            self._kill_group()
-        self._writer.close()
-        await asyncio.shield(self._exited)
-
-    async def _result(self, listener: Listener) -> dict[str, Any]:
-        while True:
-            match await self._receive():
-                case {"result": dict(result)}:
-                    return result
-                case {"failed": failure}:
-                    raise FunctionFailed(**failure)
-                case {"progress": progress}:
-                    listener.progress(*progress)
-                case {"measurement": measurement}:
-                    listener.measured(Measurement(**measurement))
-
-    def _send(self, **message: object) -> None:
-        self._writer.write(json.dumps(message).encode() + b"\n")
-
-    async def _receive(self) -> dict[str, Any]:
-        with suppress(ConnectionError):
-            if (line := await self._reader.readline()).endswith(b"\n"):
-                return dict(json.loads(line))
-        await asyncio.wait([self._exited], timeout=1.0)
-        await self.close()
-        raise FunctionFailed(_death(self._exited.result()), code="process_died")
-
-    def _kill_group(self) -> None:
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(self._process.pid, signal.SIGKILL)
+_LONGEST_PAUSE = 30.0
 
 
 class Children:
     """A `Runner` that keeps its processes warm, so that a heavy import is paid for once."""
 
-    def __init__(self, targets: Sequence[str]) -> None:
+    def __init__(self, targets: Sequence[str], observer: Observer | None = None) -> None:
         self._targets = targets
+        self._observer = observer or Observer()
+        self._notice = STOP_SECONDS
+        self._all: set[Child] = set()
         self._idle: list[Child] = []
+        self._seats: list[asyncio.Task[None]] = []
+        self._seated: set[Child] = set()
+        self._problems: dict[int, str] = {}
+
+    @property
+    def size(self) -> int:
+        """How many of the processes that `warm_up` asked for are there, idle or not."""
+        return sum(child.is_alive for child in self._seated)
+
+    @property
+    def problem(self) -> str | None:
+        """Why a process cannot be replaced, while that lasts."""
+        return next(iter(self._problems.values()), None)
 
     async def warm_up(self, count: int) -> None:
-        while len(self._idle) < count:
-            self._idle.append(await Child.start(self._targets))
+        """Start that many processes, and from now on replace each one that ends."""
+        try:
+            async with asyncio.TaskGroup() as group:
+                starts = [group.create_task(self._start()) for _ in range(count)]
+        except ExceptionGroup as failures:
+            raise failures.exceptions[0] from None
+        for start in starts:
+            self._seat(start.result())
+            self._seats.append(asyncio.create_task(self._refill(len(self._seats), start.result())))
 
     async def call(self, call: Call, listener: Listener) -> dict[str, Any]:
-        while self._idle and not self._idle[-1].is_alive:
-            await self._idle.pop().close()
-        child = self._idle.pop() if self._idle else await Child.start(self._targets)
+        self._idle = [child for child in self._idle if child.is_alive]
+        child = self._idle.pop() if self._idle else await self._start()
         try:
-            return await child.call(call, listener)
+            return await child.call(call, listener, lambda: self._notice)
         finally:
-            if child.is_alive:
+            if self._seats and child not in self._seated:  # It stood in while a seat was being refilled.
+                await self._discard(child)
+            elif child.is_alive:
                 self._idle.append(child)
+            else:
+                self._all.discard(child)
+
+    def wind_down(self, notice: float) -> None:
+        """The worker is stopping: replace no process, and give cancelled functions at most `notice`."""
+        self._notice = min(self._notice, notice)
+        for seat in self._seats:
+            seat.cancel()
 
     async def aclose(self) -> None:
-        while self._idle:
-            await self._idle.pop().close()
+        self.wind_down(0.0)
+        await asyncio.gather(*self._seats, return_exceptions=True)
+        await asyncio.gather(*map(self._discard, list(self._all)))
 
+    async def _start(self) -> Child:
+        child = await Child.start(self._targets)
+        self._all.add(child)
+        return child
 
-def _environment() -> dict[str, str]:
-    """Ours, and a way to this package where it is not installed but only in the current folder."""
-    home = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
-    if home != os.getcwd():
-        return dict(os.environ)
-    return {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, [home, os.environ.get("PYTHONPATH")]))}
+    async def _discard(self, child: Child) -> None:
+        await child.close()
+        self._all.discard(child)
+        self._seated.discard(child)
 
+    def _seat(self, child: Child) -> None:
+        self._seated.add(child)
+        self._idle.append(child)
 
-def _death(status: int) -> str:
-    if status >= 0:
-        return f"The function's process exited with status {status}. Return or raise instead of exiting."
-    name = next((each.name for each in signal.Signals if each == -status), f"signal {-status}")
-    hint = "Often that means that memory ran out." if name == "SIGKILL" else "See the worker's log."
-    return f"The function's process was killed by {name}. {hint}"
+    async def _refill(self, seat: int, child: Child) -> None:
+        while True:
+            status = await asyncio.shield(child.exited)
+            was_idle = child in self._idle
+            self._idle = [each for each in self._idle if each is not child]
+            if was_idle:
+                self._observer.event("process_lost", status=status)
+                await self._discard(child)
+                await asyncio.sleep(1.0)  # A module may end every process that imports it.
+            else:  # Its caller may still be reading its last words, and closes it.
+                self._seated.discard(child)
+            child = await self._replacement(seat)
+            self._seat(child)
+            self._observer.event("process_replaced")
+
+    async def _replacement(self, seat: int) -> Child:
+        pause = 1.0
+        while True:
+            try:
+                child = await self._start()
+            except FunctionFailed as failure:
+                self._problems[seat] = failure.describe()
+                self._observer.event("process_failed", cause=failure.describe(), retry_seconds=pause)
+                await asyncio.sleep(pause)
+                pause = min(2 * pause, _LONGEST_PAUSE)
+            else:
+                self._problems.pop(seat, None)
+                return child

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 from perago_runtime.authoring.controls import PublishBudget
-from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.authoring.task import TaskDefinition
-from perago_runtime.errors import PeragoError
 from perago_runtime.protocol.directions import Directions, idempotency_key
 from perago_runtime.protocol.job import Assignment
-from perago_runtime.protocol.observer import Observer
 from perago_runtime.protocol.orchestrator import Json, Orchestrator
 from perago_runtime.protocol.publish import Product
 from perago_runtime.protocol.staging import Edits
+from perago_runtime.protocol.wire import MAX_REASON
 from perago_runtime.worker.call import Call, FunctionFailed, Runner
+from perago_runtime.worker.task_log import TaskLog
 from perago_runtime.workspace.folders import Folders
 
 
@@ -52,15 +50,18 @@ class FunctionJob:
     async def _call(self, assignment: Assignment, folder: str | None) -> Json:
         directions = assignment.directions
         params = None if directions.no_result else dict(assignment.params)
-        call = Call(self.definition.name, folder, params, _context(assignment, directions))
+        context = _context(assignment, directions)
+        observer, log = assignment.observer, TaskLog(self.orchestrator, assignment)
         try:
-            with assignment.observer.phase("function"):
-                return await self.runner.call(call, _Relay(assignment.observer))
+            with observer.phase("function"):
+                call = Call(self.definition.name, folder, params, context, observer.traceparent())
+                return await self.runner.call(call, log)
         except FunctionFailed as failure:
-            if failure.traceback:
-                with suppress(PeragoError):  # The worker's own log has it too.
-                    await self.orchestrator.log(assignment.delivery, failure.traceback)
+            if failure.traceback or len(failure.describe()) > MAX_REASON:
+                await log.write(failure.traceback or failure.describe())
             raise
+        finally:
+            log.returned()
 
 
 def _context(assignment: Assignment, directions: Directions) -> dict[str, object]:
@@ -76,14 +77,3 @@ def _context(assignment: Assignment, directions: Directions) -> dict[str, object
         "cause": directions.cause,
         "step_params": directions.step_params,
     }
-
-
-@dataclass(frozen=True, slots=True)
-class _Relay:
-    observer: Observer
-
-    def progress(self, done: float, total: float | None, message: str) -> None:
-        self.observer.event("progress", done=done, total=total, message=message)
-
-    def measured(self, measurement: Measurement) -> None:
-        self.observer.event("measured", measurement=measurement)

@@ -1,0 +1,198 @@
+"""A worker as a long-lived process: telemetry, health, start-up, signals and the exit."""
+
+from __future__ import annotations
+
+import asyncio
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Self
+
+from perago_runtime import __version__
+from perago_runtime.authoring.controls import PublishBudget
+from perago_runtime.authoring.specs import MetricSpec
+from perago_runtime.authoring.task import TaskDefinition
+from perago_runtime.backends.choose import Backends
+from perago_runtime.errors import TaskDefinitionError
+from perago_runtime.protocol.attempt import Services
+from perago_runtime.protocol.job import Job
+from perago_runtime.protocol.observer import Observer
+from perago_runtime.protocol.orchestrator import Delivery, Json
+from perago_runtime.settings import Settings
+from perago_runtime.worker import startup
+from perago_runtime.worker.breaker import Breaker
+from perago_runtime.worker.call import FunctionFailed
+from perago_runtime.worker.children import Children
+from perago_runtime.worker.exports import Exports
+from perago_runtime.worker.health import Health, listening
+from perago_runtime.worker.log_format import Style, log_to_stderr
+from perago_runtime.worker.logs import LogObserver
+from perago_runtime.worker.worker import Worker
+
+if TYPE_CHECKING:
+    from perago_runtime.worker.telemetry.providers import Telemetry
+
+SIGNALS = (signal.SIGTERM, signal.SIGINT)
+EXIT_SECONDS = 2.0
+"""How long the threads of users' modules may hold up the exit."""
+
+
+class Service:
+    """Enter it before importing the tasks, which can take long: probes are answered from then on."""
+
+    def __init__(self, settings: Settings, listen: str | None) -> None:
+        self._settings = settings
+        self._listen = listen
+        self._health = Health()
+        self._stack = ExitStack()
+        self._telemetry: Telemetry | None = None
+        self._observe: Callable[[Delivery | None], Observer] = LogObserver
+        self._exit_code: int | None = None
+
+    def __enter__(self) -> Self:
+        # Nothing is under way yet. Without a handler, process 1 of a container would ignore the signal.
+        signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
+        log_to_stderr(_log_style(self._settings), self._settings.log_level)
+        for warning in self._settings.warnings:
+            self.observer.event("setting_ignored", cause=warning)
+        with ExitStack() as stack:
+            self._start_telemetry(stack)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+        if self._exit_code is not None:
+            self.observer.event("stopped")
+            last_resort = threading.Timer(EXIT_SECONDS, os._exit, [self._exit_code])
+            last_resort.daemon = True
+            last_resort.start()
+
+    @property
+    def observer(self) -> Observer:
+        return self._observe(None)
+
+    async def serve(
+        self,
+        jobs: Mapping[str, Job],
+        tasks: Sequence[TaskDefinition],
+        *,
+        backends: Backends,
+        services: Services,
+        children: Children,
+        slots: int,
+        domain: str | None,
+    ) -> int:
+        """Work until a signal, and return the exit code. `tasks` are the jobs that run in `children`."""
+        starting = asyncio.create_task(self._start_up(jobs, backends, children, slots if tasks else 0))
+        self._on_signal(lambda _: self._give_up(starting))
+        await asyncio.wait([starting])
+        if self._exit_code is not None:
+            return self._exit_code
+        registered = starting.result()
+        startup.warn_of_differences(tasks, registered, self.observer)
+        if self._telemetry and self._telemetry.meters:
+            specs = dict.fromkeys(jobs, MetricSpec()) | {task.name: task.metrics for task in tasks}
+            self._telemetry.meters.declare(specs, slots)
+
+        breaker = Breaker(backends, self.observer) if startup.uses_store(jobs) else None
+        worker = Worker(
+            jobs,
+            services,
+            slots=slots,
+            domain=domain,
+            observe=self._observe,
+            long_poll=startup.long_poll_for(registered.values()),
+            capacity=(lambda: children.size) if tasks else None,
+            breaker=breaker,
+        )
+        self._health.why_not_ready = lambda: children.problem
+        self._on_signal(lambda number: self._drain(number, worker, children, _notice(jobs)))
+        async with asyncio.TaskGroup() as group:
+            chores = [group.create_task(self._health.beat())]
+            chores += [group.create_task(breaker.watch())] if breaker else []
+            about = {"domain": domain, "worker": worker.name, "version": __version__}
+            self.observer.event("ready", tasks=", ".join(jobs), slots=slots, **about)
+            await worker.serve()
+            for chore in chores:
+                chore.cancel()
+        return self._exit_code or 0
+
+    def _start_telemetry(self, stack: ExitStack) -> None:
+        exports = Exports.read(self._settings.otel)
+        if not (self._listen is not None or exports.traces or exports.metrics):
+            return
+        from perago_runtime.worker.telemetry.providers import Telemetry
+
+        with _in_environment(self._settings.otel):
+            self._telemetry = telemetry = Telemetry(exports, serves_page=self._listen is not None)
+        self._observe = telemetry.observe
+        stack.callback(telemetry.close)
+        if self._listen is not None and telemetry.page:
+            address = stack.enter_context(listening(self._listen, self._health, telemetry.page.render))
+            self.observer.event("listening", address=address)
+
+    async def _start_up(
+        self, jobs: Mapping[str, Job], backends: Backends, children: Children, processes: int
+    ) -> dict[str, Json]:
+        try:
+            async with asyncio.TaskGroup() as group:
+                group.create_task(children.warm_up(processes))
+                checks = group.create_task(startup.check_servers(backends, jobs))
+        except ExceptionGroup as failures:
+            first = failures.exceptions[0]
+            if isinstance(first, FunctionFailed):
+                raise TaskDefinitionError(f"In a task process: {first.reason}", code=first.code) from None
+            raise first from None
+        return checks.result()
+
+    def _give_up(self, starting: asyncio.Task[dict[str, Json]]) -> None:
+        self._exit_code = 0
+        starting.cancel()
+
+    def _drain(self, number: signal.Signals, worker: Worker, children: Children, notice: float) -> None:
+        self._health.why_not_ready = lambda: "draining"
+        if self._exit_code is None:
+            self._exit_code = 0
+            self.observer.event("draining", signal=number.name)
+            children.wind_down(notice)
+            worker.drain()
+        else:
+            self._exit_code = 128 + number
+            self.observer.event("stopping", signal=number.name)
+            children.wind_down(0.0)
+            worker.stop()
+
+    def _on_signal(self, handle: Callable[[signal.Signals], object]) -> None:
+        for number in SIGNALS:
+            asyncio.get_running_loop().add_signal_handler(number, handle, number)
+
+
+@contextmanager
+def _in_environment(variables: Mapping[str, str]) -> Iterator[None]:
+    """The SDK reads only the environment. What comes from `.env` must not stay there for functions to see."""
+    added = {name: value for name, value in variables.items() if name not in os.environ}
+    os.environ.update(added)
+    try:
+        yield
+    finally:
+        for name in added:
+            del os.environ[name]
+
+
+def _log_style(settings: Settings) -> Style:
+    if settings.log_format == "auto":
+        return "text" if sys.stderr.isatty() else "json"
+    return settings.log_format
+
+
+def _notice(jobs: Mapping[str, Job]) -> float:
+    """A draining attempt keeps the end of its grace for handing back. Its function may use half of that."""
+    budgets = [job.budget or PublishBudget() for job in jobs.values()]
+    return min(
+        min(budget.worker_shutdown_grace_seconds / 10, budget.conductor_completion_timeout_seconds / 2)
+        for budget in budgets
+    )

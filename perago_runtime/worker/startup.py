@@ -1,0 +1,91 @@
+"""What a worker checks before it takes any task."""
+
+from __future__ import annotations
+
+import asyncio
+import os
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+from perago_runtime.authoring.task import TaskDefinition
+from perago_runtime.authoring.taskdef import render_taskdef
+from perago_runtime.backends.choose import Backends
+from perago_runtime.errors import UsageError
+from perago_runtime.protocol.job import Job
+from perago_runtime.protocol.observer import Observer
+from perago_runtime.protocol.orchestrator import Json
+from perago_runtime.worker.worker import LONG_POLL
+
+_LIMITS = ("responseTimeoutSeconds", "timeoutSeconds", "totalTimeoutSeconds")
+_TIMEOUTS = (*_LIMITS, "pollTimeoutSeconds", "timeoutPolicy")
+
+
+def require_settings(backends: Backends, jobs: Mapping[str, Job]) -> None:
+    """A pod that lacks its settings must fail, not work on a store that nobody will ever see."""
+    missing = [] if backends.conductor_url else ["CONDUCTOR_SERVER_URL"]
+    if not backends.lakefs_url and uses_store(jobs):
+        missing.append("LAKECTL_SERVER_ENDPOINT_URL")
+    if missing:
+        raise UsageError(
+            f"A worker needs {' and '.join(missing)}. Set that, or pass --embedded to work without servers.",
+            code="bad_setting",
+        )
+
+
+def uses_store(jobs: Mapping[str, Job]) -> bool:
+    return any(job.workspace for job in jobs.values())
+
+
+async def check_servers(backends: Backends, jobs: Mapping[str, Job]) -> dict[str, Json]:
+    """Returns each job's registered definition."""
+    if uses_store(jobs):
+        _check_writable(backends.settings.workspace_root)
+    await backends.orchestrator.check()
+    if uses_store(jobs):
+        await backends.check()
+    few = asyncio.Semaphore(8)
+
+    async def look_up(name: str) -> Json | None:
+        async with few:
+            return await backends.orchestrator.taskdef(name)
+
+    found = dict(zip(jobs, await asyncio.gather(*map(look_up, jobs)), strict=True))
+    if missing := [name for name, taskdef in found.items() if taskdef is None]:
+        raise UsageError(
+            f"Conductor has no definition of {', '.join(missing)}. "
+            "Run `perago register` with the same targets.",
+            code="not_registered",
+        )
+    return {name: taskdef for name, taskdef in found.items() if taskdef is not None}
+
+
+def warn_of_differences(
+    tasks: Sequence[TaskDefinition], registered: Mapping[str, Json], observer: Observer
+) -> None:
+    for task in tasks:
+        ours, theirs = render_taskdef(task), registered[task.name]
+        differences = [
+            f"{key}={theirs.get(key) or 0} where the code has {ours[key]}"
+            for key in _TIMEOUTS
+            if (theirs.get(key) or 0) != ours[key]
+        ]
+        if differences:
+            observer.event("timeouts_differ", task=task.name, differences=", and ".join(differences))
+
+
+def long_poll_for(taskdefs: Iterable[Json]) -> float:
+    """Time limits count from when a poll was sent, so a poll may wait only a small part of one."""
+    limits = [taskdef[key] for taskdef in taskdefs for key in _LIMITS if taskdef.get(key)]
+    return float(min([LONG_POLL, *(limit / 10 for limit in limits)]))
+
+
+def _check_writable(root: Path) -> None:
+    try:
+        os.makedirs(root, 0o700, exist_ok=True)
+        tempfile.TemporaryFile(dir=root).close()
+    except OSError as error:
+        raise UsageError(
+            f"Cannot write to {root}: {error.strerror}. Set PERAGO_WORKSPACE_ROOT to a writable place.",
+            code="bad_setting",
+        ) from None

@@ -1,0 +1,72 @@
+"""What a function says, on its way to the attempt's observer and to the task's log in Conductor."""
+
+from __future__ import annotations
+
+import asyncio
+from contextlib import suppress
+
+from perago_runtime.authoring.metrics import Measurement
+from perago_runtime.errors import PeragoError
+from perago_runtime.protocol.job import Assignment
+from perago_runtime.protocol.orchestrator import Orchestrator
+from perago_runtime.text import printable
+from perago_runtime.worker.logs import progress_words
+
+PROGRESS_EVERY = 2.0
+SLOWEST_PROGRESS = 30.0
+"""The pause between lines grows to this, so that hours of work do not flood the log."""
+WRITE_SECONDS = 3.0
+
+
+class TaskLog:
+    """A `Listener`. Of the progress that comes between two lines, only the latest is kept."""
+
+    def __init__(self, orchestrator: Orchestrator, assignment: Assignment) -> None:
+        self._orchestrator = orchestrator
+        self._delivery = assignment.delivery
+        self._observer = assignment.observer
+        self._latest: tuple[float, float | None, str] | None = None
+        self._writer: asyncio.Task[None] | None = None
+        self._returned = asyncio.Event()
+        self._loop = asyncio.get_running_loop()
+        assignment.cleanup.push_async_callback(self._close)
+
+    def progress(self, done: float, total: float | None, message: str) -> None:
+        # A runner may call the function on a thread of this process.
+        self._loop.call_soon_threadsafe(self._note, (done, total, message))
+
+    def measured(self, measurement: Measurement) -> None:
+        self._observer.event("measured", measurement=measurement)
+
+    def event(self, name: str, **fields: object) -> None:
+        self._observer.event(name, **fields)
+
+    def returned(self) -> None:
+        """The function is over, so its last progress need not wait its turn."""
+        self._returned.set()
+
+    async def write(self, text: str) -> None:
+        with suppress(PeragoError, TimeoutError):  # The worker's own log has it too.
+            async with asyncio.timeout(WRITE_SECONDS):
+                await self._orchestrator.log(self._delivery, printable(text, keep="\n\t"))
+
+    def _note(self, progress: tuple[float, float | None, str]) -> None:
+        self._latest = progress
+        if self._writer is None or self._writer.done():
+            self._writer = asyncio.create_task(self._write_progress())
+
+    async def _write_progress(self) -> None:
+        pause = PROGRESS_EVERY
+        while self._latest:
+            (done, total, message), self._latest = self._latest, None
+            self._observer.event("progress", done=done, total=total, text=message)
+            await self.write(progress_words(done, total, message))
+            with suppress(TimeoutError):
+                async with asyncio.timeout(pause):
+                    await self._returned.wait()
+            pause = min(1.2 * pause, SLOWEST_PROGRESS)
+
+    async def _close(self) -> None:
+        self.returned()
+        if self._writer:
+            await self._writer
