@@ -1,6 +1,7 @@
 """Run the protocol under faults, from seeds, and check its five promises."""
 
 import argparse
+import signal
 import sys
 import time
 
@@ -44,4 +45,5 @@ def main(arguments=None):
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # A trace is often piped to `head` or `less`.
     sys.exit(main())

@@ -174,14 +174,9 @@ class Audit:
         unseen = late.tick > process.ticks.get("function_returned", 0)
         if owned is None and first and unseen and (twin or forgotten):
             return "first delivery made no commit"
-        if (
-            owned
-            and owned.by is not process
-            and forgotten
-            and not twin
-            and late.tick > process.ticks["classify"]
-        ):
-            return "reuse after a rerun"
+        reused = owned is not None and owned.by is not process and late.tick > process.ticks["classify"]
+        if reused and (_work(rival) != _work(process) if twin else forgotten):
+            return "reuse made no commit"
         if process.generation < sum(tick < report.tick for tick in process.workflow.reopened):
             return "completion from before a rerun"
         if report.replaced:
