@@ -49,8 +49,8 @@ class Breaker:
         try:
             async with answered_by(now() + PROBE_SECONDS, "The probe of lakeFS"):
                 await self._store.check()
-        except PeragoError as error:
-            self._open(error.describe())
+        except Exception as error:  # Whatever it is, it must not end the worker.
+            self._open(error.describe() if isinstance(error, PeragoError) else type(error).__name__)
             return True
         return False
 

@@ -14,7 +14,7 @@ import threading
 import time
 from pathlib import Path
 
-from pydantic import BaseModel, field_validator
+from pydantic import BaseModel
 
 from perago_runtime import (
     MetricRecorder,
@@ -22,7 +22,6 @@ from perago_runtime import (
     PublishBudget,
     TaskContext,
     TaskControls,
-    TaskFailed,
     WorkspaceSpec,
     task,
 )
@@ -45,13 +44,6 @@ SLEEPER = [sys.executable, "-S", "-c", "import time; time.sleep(300)"]
 class Params(BaseModel):
     do: str = "nothing"
     mark: str = "it"
-
-    @field_validator("do")
-    @classmethod
-    def _may_block_the_worker(cls, do):
-        while (MEETING / "hold-validation").exists():
-            time.sleep(0.02)
-        return do
 
 
 class Scene:
@@ -76,10 +68,6 @@ class Scene:
         self.say("began")
         while not (MEETING / f"{self.mark}.go").exists():
             time.sleep(0.02)
-
-    def wait_the_first_time(self):
-        if not (MEETING / f"{self.mark}.began").exists():
-            self.wait()
 
     def ignore_cancellation(self):
         self.say("began", helpers=self._helpers())
@@ -110,10 +98,6 @@ class Scene:
 
     def fail(self):
         raise ValueError('"quoted" \\ é 漢 ${x}\n\x1b[31msecond line')
-
-    def fail_the_first_time(self):
-        if not self.context.retry:
-            raise TaskFailed("not yet")
 
     def report_progress(self):
         for row in range(1, 20_001):

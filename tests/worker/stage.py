@@ -91,10 +91,10 @@ class Stage:
         pod.event("ready")
         return pod
 
-    def submit(self, task, do="nothing", mark="it", *, domain=None):
+    def submit(self, task, do="nothing", mark="it", *, domain=None, ref=None):
         input = {"params": {"do": do, "mark": mark}}
         if task == "writer":
-            ref = self.lakefs.head(self.repository)
+            ref = ref or self.lakefs.head(self.repository)
             input["workspace"] = {"repository": self.repository, "branch": "main", "ref": ref}
         wiring = {key: f"${{workflow.input.{key}}}" for key in input}
         step = {"name": self.name(task), "taskReferenceName": "step", "inputParameters": wiring}

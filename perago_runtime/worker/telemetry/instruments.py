@@ -76,7 +76,7 @@ class Instruments:
         self.bytes = count("perago.workspace.bytes", "By", "Bytes downloaded, and bytes changed for upload.")
         self.files = count("perago.workspace.files", "", "Files downloaded, changed for upload, and deleted.")
         self.cache_hits = count("perago.cache.hits", "", "Input files that needed no download.")
-        self.cache_bytes = count("perago.cache.hit", "By", "Input bytes that needed no download.")
+        self.cache_bytes = count("perago.cache.hit.bytes", "By", "Input bytes that needed no download.")
 
         self.slots = Gauge(meter, "perago.slots", "How many attempts this worker runs at a time.")
         self.busy = meter.create_up_down_counter("perago.slots.busy", "", "Attempts under way.")
