@@ -9,13 +9,13 @@ from pathlib import Path
 
 import psutil
 
-from tests.benchmarks import files
+from tests.benchmarks import files, running
 from tests.benchmarks.rig import PEER, Rig, open_rig
 from tests.servers import Unavailable
 from tests.support import CHECKOUT
 
-SUITES = [files.speed, files.memory, files.scale]
-ROWS = [*(job.name for job in files.JOBS), "memory", "scale"]
+SUITES = [files.speed, files.memory, files.scale, running.capacity, running.soak]
+ROWS = [*(job.name for job in files.JOBS), "memory", "scale", *running.ROWS]
 
 
 def main() -> None:
