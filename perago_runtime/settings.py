@@ -14,10 +14,12 @@ from urllib.parse import urlsplit
 
 import yaml
 from dotenv.parser import parse_stream
-from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError, field_validator
+from pydantic import BaseModel, ByteSize, ConfigDict, Field, SecretStr, ValidationError, field_validator
 
 from perago_runtime.errors import UsageError
 from perago_runtime.text import read_text
+
+DEFAULT_CACHE_SIZE = 10 * 2**30
 
 _LAKECTL_KEYS = {
     "LAKECTL_SERVER_ENDPOINT_URL": ("server", "endpoint_url"),
@@ -42,6 +44,8 @@ class Settings(BaseModel):
         default_factory=lambda: Path(tempfile.gettempdir(), f"perago-{os.getuid()}"),
         alias="PERAGO_WORKSPACE_ROOT",
     )
+    cache_size: ByteSize = Field(default=ByteSize(DEFAULT_CACHE_SIZE), alias="PERAGO_CACHE_SIZE")
+    presign: Literal["auto", "always", "never"] = Field(default="auto", alias="PERAGO_PRESIGN")
     fence: Literal["auto", "hard", "soft"] = Field(default="auto", alias="PERAGO_FENCE")
     log_format: Literal["auto", "text", "json"] = Field(default="auto", alias="PERAGO_LOG_FORMAT")
     log_level: Literal["debug", "info", "warning", "error"] = Field(default="info", alias="PERAGO_LOG_LEVEL")

@@ -86,7 +86,7 @@ class Transaction:
         async with Backends(settings) as backends:
             repository = backends.repository(self._location.repository)
             source = Source(repository, self._location, await repository.head(self._location.branch))
-            async with Folders(settings.workspace_root).filled(source, self._spec, observer) as folder:
+            async with Folders.of(settings).filled(source, self._spec, observer) as folder:
                 self.path, self.base = folder.path, source.commit
                 yield
                 try:

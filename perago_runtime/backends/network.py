@@ -106,7 +106,7 @@ def root_cause(error: BaseException) -> str:
         error = cause
         if isinstance(error, ssl.SSLCertVerificationError) and hasattr(error, "verify_message"):
             return f"its certificate is not trusted: {error.verify_message}; SSL_CERT_FILE can name its CA"
-        if isinstance(error, OSError) and error.strerror:
+        if isinstance(error, OSError) and error.strerror and "://" not in error.strerror:
             return error.strerror
         if isinstance(error, TimeoutError):
             return "timed out"

@@ -73,7 +73,7 @@ async def run(
             commit = await _input_commit(backends, services.fence, location, task.workspace.prefix, source)
             input["workspace"] = workspace_json(location, commit)
         overrides = {"retryDelaySeconds": 0} | ({} if retries else {"retryCount": 0})
-        jobs = function_jobs([task], services, Folders(backends.settings.workspace_root), children)
+        jobs = function_jobs([task], services, Folders.of(backends.settings), children)
         status = await run_here(lone_workflow(task, overrides=overrides), input, jobs, services)
         code = end_with(status, as_json=as_json)
         if destination and task.workspace and status.workspace:

@@ -47,9 +47,11 @@ async def start(
             aclosing(Children(targets or [], service.observer)) as children,
         ):
             services = Services(backends, backends.orchestrator, HeadFence(settings.fence))
-            jobs = function_jobs(tasks, services, Folders(settings.workspace_root), children)
+            jobs = function_jobs(tasks, services, folders := Folders.of(settings), children)
             if not embedded:
                 require_settings(backends, jobs)
+            if any(job.workspace for job in jobs.values()):
+                await folders.tidy()
             return await service.serve(
                 jobs,
                 tasks,

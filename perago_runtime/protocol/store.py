@@ -6,7 +6,7 @@ Besides the errors named below, any call may raise `NotFound`, `Unauthorized`, `
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator, Collection, Mapping
+from collections.abc import AsyncGenerator, Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NewType, Protocol
@@ -37,6 +37,8 @@ class Entry:
     """An opaque version token. Equal tokens mean equal bytes; different ones prove nothing."""
     executable: bool = False
     content_type: str | None = None
+    metadata: tuple[tuple[str, str], ...] = ()
+    """What users have attached to it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +55,11 @@ class LocalFile:
     size: int
     executable: bool = False
     content_type: str | None = None
+    metadata: tuple[tuple[str, str], ...] = ()
+    modified: int | None = None
+    """In nanoseconds. The upload fails if the file no longer has this time, or that size."""
+    on_stored: Callable[[str, str], None] | None = field(default=None, compare=False, repr=False)
+    """Told the key and the new object's checksum. It may block, and is called on any thread."""
 
 
 class MergeRefused(PeragoError):
@@ -97,7 +104,13 @@ class Repository(Protocol):
         """At most the first `limit` bytes of an object."""
 
     async def download(self, commit: CommitId, files: Mapping[Path, Entry]) -> None:
-        """Write each object whole, with its executable bit, to a new file in an existing folder."""
+        """Write each object whole, with its executable bit, to a new file in an existing folder.
+
+        Once this has returned, raised or been cancelled, nothing more is written.
+
+        Raises:
+            OSError: A file could not be made or written.
+        """
 
     async def upload(self, branch: str, files: Mapping[str, LocalFile | bytes]) -> None: ...
 

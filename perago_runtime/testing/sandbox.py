@@ -99,7 +99,7 @@ async def sandbox(fault: Fault | None) -> AsyncIterator[Sandbox]:
             yield Sandbox(
                 home,
                 Services(store, orchestrator),
-                Folders(home / "folders"),
+                Folders(home / "folders", cache_size=0),
                 store.repository(MAIN.repository),
             )
         finally:

@@ -1,61 +1,96 @@
-"""The place on disk where attempts get their folders."""
+"""Where attempts get their folders."""
 
 from __future__ import annotations
 
 import asyncio
-import os
-import shutil
-import tempfile
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
 from perago_runtime.authoring.specs import WorkspaceSpec
-from perago_runtime.errors import UsageError
 from perago_runtime.protocol.observer import Observer
 from perago_runtime.protocol.source import Source
-from perago_runtime.workspace.folder import Folder, digest, write_out
-from perago_runtime.workspace.keys import is_marker, list_folder
+from perago_runtime.settings import DEFAULT_CACHE_SIZE, Settings
+from perago_runtime.workspace.cache import Cache
+from perago_runtime.workspace.disk import disk_errors
+from perago_runtime.workspace.filling import Filling
+from perago_runtime.workspace.folder import Folder
+from perago_runtime.workspace.holding import Holding
+from perago_runtime.workspace.keys import list_folder
+from perago_runtime.workspace.neighbours import Neighbours
+from perago_runtime.workspace.root import Root, family_of
+from perago_runtime.workspace.selection import Selection
+from perago_runtime.workspace.threads import on_disk
+
+_WAY_OUT = "Check that disk, or set PERAGO_WORKSPACE_ROOT to another."
 
 
 class Folders:
-    def __init__(self, root: Path) -> None:
-        self._root = root
+    def __init__(self, root: Path, cache_size: int = DEFAULT_CACHE_SIZE) -> None:
+        self._root = Root(root.absolute())
+        self._cache = Cache(self._root, cache_size)
+
+    @classmethod
+    def of(cls, settings: Settings) -> Folders:
+        return cls(settings.workspace_root, settings.cache_size)
+
+    async def tidy(self) -> None:
+        """Check the root, remove the folders of dead processes, and bring the cache within its bound."""
+        with disk_errors(self._root.path, _WAY_OUT):
+            await on_disk(self._open)
+            await on_disk(self._cache.trim)
 
     @asynccontextmanager
     async def filled(self, source: Source, spec: WorkspaceSpec, observer: Observer) -> AsyncIterator[Folder]:
-        """A folder of its own for one attempt, holding the spec's prefix as `source` has it."""
-        path = self._new_folder()
-        try:
-            with observer.phase("download"):
-                entries = await list_folder(source.repository, source.commit, spec.key_prefix)
-                await write_out(source.repository, source.commit, entries, path)
-                files = [] if spec.read_only else [name for name in entries if not is_marker(name)]
-                digests = await asyncio.to_thread(lambda: {name: digest(path / name) for name in files})
-            if not entries:
+        """A folder of its own for one attempt, holding the spec's files as `source` has them."""
+        selection = Selection(spec.include, spec.exclude)
+        async with AsyncExitStack() as ending:
+            with observer.phase("download"), disk_errors(self._root.path, _WAY_OUT):
+                filling = await self._fill(source, spec, selection, ending)
+            _report(filling, observer)
+            if not filling.holding.records:
                 observer.event("empty_input", location=str(source.location), prefix=spec.prefix)
-            yield Folder(path, spec.key_prefix, entries, digests)
-        finally:
-            await asyncio.to_thread(_remove, path)
+            folder = Folder(filling.holding, filling.entries, selection, observer, settled=filling.settled)
+            ending.push_async_callback(folder.close)
+            yield folder
 
-    def _new_folder(self) -> Path:
+    async def _fill(
+        self, source: Source, spec: WorkspaceSpec, selection: Selection, ending: AsyncExitStack
+    ) -> Filling:
+        repository, prefix = source.repository, spec.key_prefix
+        family = family_of(repository.name, spec)
+        neighbours = Neighbours(self._root, self._cache, repository.name, prefix)
+
+        def hold() -> Holding:
+            holding = Holding(self._root, self._cache, family, prefix)
+            # Here, not by the caller, who would never get the result if it were cancelled meanwhile.
+            ending.push_async_callback(on_disk, holding.give_back)
+            return holding
+
+        # The disk is read while the store makes its listing.
+        listing = asyncio.create_task(list_folder(repository, source.commit, prefix, selection))
         try:
-            self._root.mkdir(0o700, parents=True, exist_ok=True)
-            return Path(tempfile.mkdtemp(prefix="attempt-", dir=self._root))
-        except OSError as error:
-            raise UsageError(
-                f"Cannot make a folder in {self._root}: {error.strerror}. "
-                "Set PERAGO_WORKSPACE_ROOT to a writable place.",
-                code="bad_setting",
-                terminal=False,
-            ) from None
+            await on_disk(self._open)
+            if self._cache.limit and (others := await on_disk(neighbours.ending)):
+                await neighbours.let_end(others, await listing)
+            filling = Filling(await on_disk(hold), neighbours, await listing)
+        finally:
+            listing.cancel()
+            await asyncio.gather(listing, return_exceptions=True)
+        await filling.run(source, family)
+        return filling
+
+    def _open(self) -> None:
+        self._root.prepare()
+        self._root.clear_leftovers()
 
 
-def _remove(path: Path) -> None:
-    # A function may have left folders that even their owner cannot write to.
-    for parent, folders, _ in os.walk(path):
-        for folder in (Path(parent, name) for name in folders):
-            with suppress(OSError):
-                if not folder.is_symlink():
-                    folder.chmod(0o700)
-    shutil.rmtree(path, ignore_errors=True)
+def _report(filling: Filling, observer: Observer) -> None:
+    files, size = len(filling.downloads), sum(entry.size for entry in filling.downloads.values())
+    observer.event(
+        "downloaded",
+        files=files,
+        bytes=size,
+        cached_files=len(filling.holding.records) - files,
+        cached_bytes=sum(entry.size for entry in filling.entries.values()) - size,
+    )

@@ -2,36 +2,61 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable
+from contextlib import aclosing
 
 from perago_runtime.errors import PeragoError
 from perago_runtime.protocol.names import ACTIONS
 from perago_runtime.protocol.store import CommitId, Entry, Repository
+from perago_runtime.workspace.selection import EVERYTHING, Selection
+from perago_runtime.workspace.threads import on_disk
 
+MAX_FILES = 1_000_000
 MAX_NAME_BYTES = 255
+
 _SHOWN = 5
+_LONGEST_SHOWN = 80
 
 
-async def list_folder(repository: Repository, commit: CommitId, prefix: str) -> dict[str, Entry]:
+async def list_folder(
+    repository: Repository, commit: CommitId, prefix: str, selection: Selection = EVERYTHING
+) -> dict[str, Entry]:
     """The objects under a key prefix, by their path in the folder. Refuses keys that cannot be files."""
-    entries = {
-        entry.key.removeprefix(prefix): entry
-        async for entry in repository.entries(commit, prefix)
-        if not entry.key.startswith(ACTIONS)
-    }
-    check_paths(entries, prefix)
+    entries = {}
+    for start in selection.starts():
+        async with aclosing(repository.entries(commit, prefix + start)) as listing:
+            async for entry in listing:
+                path = entry.key.removeprefix(prefix)
+                if path in selection and not entry.key.startswith(ACTIONS):
+                    entries[path] = entry
+                    if len(entries) > MAX_FILES:
+                        raise too_many_files(f"{repository.name}/{prefix}", terminal=True)
+    await on_disk(_check_entries, entries, prefix)
     return entries
 
 
 def check_paths(paths: Collection[str], prefix: str) -> None:
-    folders = {folder for path in paths for folder in parents(path)}
-    problems = [f"{prefix + path!r} {problem}" for path in paths if (problem := _problem(path, folders))]
-    if problems:
-        raise PeragoError(
-            f"These keys cannot be files: {listed(problems)}. Rename or delete them in lakeFS.",
-            code="unusable_key",
-            terminal=True,
-        )
+    folders = folders_of(paths)
+    if problems := {prefix + path: problem for path in paths if (problem := _problem(path, folders))}:
+        raise unusable(problems)
+
+
+def unusable(problems: dict[str, str]) -> PeragoError:
+    return PeragoError(
+        f"These keys cannot be files: {listed(problems)}. Rename or delete them in lakeFS, or leave them "
+        "out with WorkspaceSpec(exclude=[...]).",
+        code="unusable_key",
+        terminal=True,
+    )
+
+
+def too_many_files(where: str, *, terminal: bool) -> PeragoError:
+    return PeragoError(
+        f"{where} has more than {MAX_FILES:,} files, which is the limit for a task's folder. Choose a "
+        "narrower prefix, use WorkspaceSpec(include=[...]), or pack small files together.",
+        code="too_many_files",
+        terminal=terminal,
+    )
 
 
 def is_marker(path: str) -> bool:
@@ -39,25 +64,42 @@ def is_marker(path: str) -> bool:
     return path == "" or path.endswith("/")
 
 
-def parents(path: str) -> Iterator[str]:
-    while "/" in path:
-        path = path.rpartition("/")[0]
-        yield path
+def folders_of(paths: Iterable[str]) -> set[str]:
+    """The folders that these paths need, each with a final slash. The top one is left out."""
+    folders = set()
+    for path in paths:
+        while (path := path[: path.rfind("/") + 1]) and path not in folders:
+            folders.add(path)
+            path = path[:-1]
+    return folders
 
 
-def listed(problems: list[str]) -> str:
+def listed(problems: dict[str, str]) -> str:
+    """The first few names, each with what is wrong with it."""
+    shown = [f"{_shortened(name)!r} {problems[name]}".rstrip() for name in sorted(problems)[:_SHOWN]]
     more = f"; and {len(problems) - _SHOWN:,} more" if len(problems) > _SHOWN else ""
-    return "; ".join(problems[:_SHOWN]) + more
+    return "; ".join(shown) + more
+
+
+def _shortened(name: str) -> str:
+    """A reason is cut at 500 characters, and the way out comes last."""
+    half = _LONGEST_SHOWN // 2
+    return name if len(name) <= _LONGEST_SHOWN else f"{name[:half]}...{name[-half:]}"
+
+
+def _check_entries(entries: dict[str, Entry], prefix: str) -> None:
+    check_paths(entries, prefix)
+    # No function would see these bytes, yet removing the folder would delete them.
+    if hidden := [entry for path, entry in entries.items() if entry.size and is_marker(path)]:
+        raise unusable({entry.key: f"names a folder but holds {entry.size:,} bytes" for entry in hidden})
 
 
 def _problem(path: str, folders: Collection[str]) -> str | None:
-    names = path.removesuffix("/").split("/") if path else []
-    if any(name in ("", ".", "..") for name in names):
-        return "has an empty, '.' or '..' part"
+    for name in path.removesuffix("/").split("/") if path else ():
+        if name in ("", ".", ".."):
+            return "has an empty, '.' or '..' part"
+        if len(name.encode()) > MAX_NAME_BYTES:
+            return f"has a part longer than {MAX_NAME_BYTES} bytes"
     if "\0" in path:
         return "has a NUL character"
-    if any(len(name.encode()) > MAX_NAME_BYTES for name in names):
-        return f"has a part longer than {MAX_NAME_BYTES} bytes"
-    if path in folders:
-        return "is both a file and a folder"
-    return None
+    return "is both a file and a folder" if path + "/" in folders else None

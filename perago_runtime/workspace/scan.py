@@ -4,63 +4,81 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Collection
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from perago_runtime.errors import PeragoError
 from perago_runtime.protocol.names import ACTIONS, MAX_KEY_BYTES
-from perago_runtime.protocol.store import LocalFile
-from perago_runtime.workspace.keys import listed
+from perago_runtime.protocol.store import Entry, LocalFile
+from perago_runtime.workspace import keys
+from perago_runtime.workspace.disk import Status, children
+from perago_runtime.workspace.threads import heed_cancellation
 
 
 @dataclass(slots=True)
 class Scan:
-    """By path in the folder."""
+    """By path in the folder. A folder's path ends in a slash, but for the top one's, which is empty."""
 
-    files: dict[str, LocalFile] = field(default_factory=dict)
+    root: Path
+    files: dict[str, Status] = field(default_factory=dict)
     folders: set[str] = field(default_factory=set)
+    problems: dict[str, str] = field(default_factory=dict)
+
+    def check(self, paths: Iterable[str], prefix: str) -> None:
+        """Fail by name for what the scan met, and for any of these files that cannot become an object."""
+        problems = self.problems | {
+            path: problem for path in paths if (problem := _problem(prefix + path, f"{self.root}/{path}"))
+        }
+        if problems:
+            raise PeragoError(
+                f"The folder cannot be published: {keys.listed(problems)}. Nothing was published. Leave only "
+                "regular, readable files in it, or name the others in WorkspaceSpec(exclude=[...]).",
+                code="unpublishable_file",
+            )
+
+    def local_file(
+        self, path: str, replaces: Entry | None, on_stored: Callable[[str, str], None] | None = None
+    ) -> LocalFile:
+        """An edited object keeps its content type and metadata."""
+        status = self.files[path]
+        kept = (replaces.content_type, replaces.metadata) if replaces else (None, ())
+        return LocalFile(self.root / path, status.size, status.executable, *kept, status.modified, on_stored)
 
 
-def scan(root: Path, prefix: str, *, skip: Collection[Path] = ()) -> Scan:
-    """Every file and folder. Whatever could not be published fails by name, and is never opened."""
-    found, problems, pending = Scan(), [], [""]
+def scan(root: Path, ignores: Callable[[str], bool]) -> Scan:
+    """Every file and folder. Nothing but folders is opened, so a pipe cannot hang this."""
+    found, pending = Scan(root), [""]
     while pending:
+        heed_cancellation()
         folder = pending.pop()
         try:
-            if not stat.S_ISDIR(os.lstat(root / folder).st_mode):
-                raise NotADirectoryError(0, "it is no longer a folder")
-            with os.scandir(root / folder) as entries:
-                children = [(folder + entry.name, entry.stat(follow_symlinks=False)) for entry in entries]
+            inside = children(f"{root}/{folder}")
         except OSError as error:
-            problems.append(f"{folder or './'!r} cannot be read ({error.strerror})")
+            found.problems[folder or "./"] = f"cannot be read ({error.strerror})"
             continue
         found.folders.add(folder)
-        for path, status in children:
-            if root / path in skip:
+        for name, status in inside:
+            path = folder + name
+            if stat.S_ISDIR(status.mode):
+                if not ignores(path + "/"):
+                    pending.append(path + "/")
+            elif ignores(path):
                 continue
-            if stat.S_ISDIR(status.st_mode):
-                pending.append(path + "/")
-            elif problem := _problem(prefix + path, root / path, status):
-                problems.append(f"{path!r} {problem}")
+            elif stat.S_ISREG(status.mode):
+                found.files[path] = status
             else:
-                found.files[path] = LocalFile(
-                    root / path, status.st_size, bool(status.st_mode & stat.S_IXUSR)
+                found.problems[path] = (
+                    "is a link" if stat.S_ISLNK(status.mode) else "is a pipe, socket or device"
                 )
-    if problems:
-        raise PeragoError(
-            f"Cannot publish {listed(sorted(problems))}. Nothing was published. "
-            "Leave only regular files in the folder.",
-            code="unpublishable_file",
-        )
+        if len(found.files) > keys.MAX_FILES:
+            raise keys.too_many_files(str(root), terminal=False)
     return found
 
 
-def _problem(key: str, path: Path, status: os.stat_result) -> str | None:
-    if not stat.S_ISREG(status.st_mode):
-        return "is a link" if stat.S_ISLNK(status.st_mode) else "is a pipe, socket or device"
-    if key.startswith(ACTIONS):
-        return "is among lakeFS's hooks, which tasks may not write"
+def _problem(key: str, path: str) -> str | None:
+    if (key + "/").startswith(ACTIONS):
+        return "is where lakeFS keeps hooks, which tasks may not write"
     try:
         if len(key.encode()) > MAX_KEY_BYTES:
             return f"makes a key longer than {MAX_KEY_BYTES} bytes"

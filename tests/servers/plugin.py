@@ -14,7 +14,7 @@ from tests.servers.launch import Unavailable, setting
 
 S = TypeVar("S", Conductor, LakeFS)
 
-FIXTURES = {Conductor.name: {"conductor", "start_conductor"}, LakeFS.name: {"lakefs", "start_lakefs"}}
+FIXTURES = {Conductor.name: {"conductor", "start_conductor"}, LakeFS.name: {"lakefs", "start_lakefs", "s3"}}
 
 
 class Servers:

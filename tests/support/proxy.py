@@ -231,6 +231,13 @@ class Proxy:
     def count(self, method: str = "*", path: str = "", *, body: str = "") -> int:
         return len(self.seen(method, path, body=body))
 
+    def forget(self) -> None:
+        """Drop the requests so far, and every rule."""
+        with self._lock:
+            for rule in self._rules:
+                rule.remove()
+            self.requests = []
+
     def down(self) -> None:
         """Drop every connection and refuse new ones, as a stopped server would."""
         with self._lock:
@@ -389,6 +396,8 @@ class _Exchange:
             content = b""
         fields = {"content-type": "application/json", "content-length": str(len(content))}
         fields |= {name.lower(): value for name, value in (headers or {}).items()}
+        if "transfer-encoding" in fields:
+            del fields["content-length"]
         self._client.send(h11.Response(status_code=status, headers=list(fields.items())))
         self._client.send_body([content] if content else [])
 

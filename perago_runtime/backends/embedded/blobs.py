@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import hashlib
-import io
 import os
-import shutil
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
-from typing import BinaryIO
 
 from perago_runtime.errors import PeragoError
 from perago_runtime.protocol.store import Entry, LocalFile
-
-_CHUNK = 1024 * 1024
+from perago_runtime.workspace.disk import NEW_FILE, Opened
+from perago_runtime.workspace.progress import Meter
+from perago_runtime.workspace.reading import content, copy_bytes, size_of
+from perago_runtime.workspace.threads import heed_cancellation
 
 
 class Blobs:
@@ -21,29 +21,45 @@ class Blobs:
         self._folder = folder
         self._durable = durable
 
-    def put(self, source: LocalFile | bytes) -> tuple[str, int]:
-        """Store the bytes, and return their digest and size. A crash leaves them whole or absent."""
+    def put(self, files: Mapping[str, LocalFile | bytes]) -> dict[str, Entry]:
         self._folder.mkdir(parents=True, exist_ok=True)
+        entries = {}
+        with Meter("Storing", len(files), sum(map(size_of, files.values()))) as meter:
+            for key, file in files.items():
+                heed_cancellation()
+                checksum = self._put(file, meter)
+                if isinstance(file, bytes):
+                    entries[key] = Entry(key, len(file), checksum)
+                else:
+                    entries[key] = Entry(key, file.size, checksum, file.executable, file.content_type)
+                    if file.on_stored:
+                        file.on_stored(key, checksum)
+                meter.advance(files=1)
+        self._settle()
+        return entries
+
+    def _put(self, source: LocalFile | bytes, meter: Meter) -> str:
+        """Store the bytes, and return their digest. A crash leaves them whole or absent."""
         digest = hashlib.sha256()
         descriptor, partial = tempfile.mkstemp(prefix=".partial-", dir=self._folder)
         try:
-            with open(descriptor, "wb") as copy, _reader(source) as original:
-                while chunk := original.read(_CHUNK):
+            with open(descriptor, "wb") as copy:
+                for chunk in content(source):
                     digest.update(chunk)
                     copy.write(chunk)
+                    meter.advance(len(chunk))
                 copy.flush()
-                size = copy.tell()
                 if self._durable:
                     os.fsync(descriptor)
             os.replace(partial, self._folder / digest.hexdigest())
         except BaseException:
             os.unlink(partial)
             raise
-        return digest.hexdigest(), size
+        return digest.hexdigest()
 
-    def settle(self) -> None:
+    def _settle(self) -> None:
         """Make the names of what was put survive a power cut, before the database refers to them."""
-        if self._durable and self._folder.is_dir():
+        if self._durable:
             descriptor = os.open(self._folder, os.O_RDONLY)
             try:
                 os.fsync(descriptor)
@@ -54,9 +70,15 @@ class Blobs:
         with self._whole(entry).open("rb") as file:
             return file.read(limit)
 
-    def copy_out(self, entry: Entry, target: Path) -> None:
-        target.touch(0o777 if entry.executable else 0o666)
-        shutil.copyfile(self._whole(entry), target)
+    def copy_out(self, files: Mapping[Path, Entry]) -> None:
+        with Meter("Copying", len(files), sum(entry.size for entry in files.values())) as meter:
+            for target, entry in files.items():
+                with (
+                    Opened(self._whole(entry)) as original,
+                    Opened(target, NEW_FILE, executable=entry.executable) as copy,
+                ):
+                    copy_bytes(original, copy, entry.size, meter.advance)
+                meter.advance(files=1)
 
     def _whole(self, entry: Entry) -> Path:
         path = self._folder / entry.checksum
@@ -68,7 +90,3 @@ class Blobs:
                 terminal=True,
             )
         return path
-
-
-def _reader(source: LocalFile | bytes) -> BinaryIO:
-    return io.BytesIO(source) if isinstance(source, bytes) else source.path.open("rb")

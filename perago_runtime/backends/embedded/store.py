@@ -23,6 +23,7 @@ from perago_runtime.protocol.store import (
     MergeRefused,
     StaleHead,
 )
+from perago_runtime.workspace.threads import on_disk
 
 T = TypeVar("T")
 
@@ -104,16 +105,10 @@ class EmbeddedRepository:
         return await asyncio.to_thread(self._blobs.read, self._find(tree, key), limit)
 
     async def download(self, commit: CommitId, files: Mapping[Path, Entry]) -> None:
-        for target, entry in files.items():  # One by one, so that a cancellation is soon heard.
-            await asyncio.to_thread(self._blobs.copy_out, entry, target)
+        await on_disk(self._blobs.copy_out, files)
 
     async def upload(self, branch: str, files: Mapping[str, LocalFile | bytes]) -> None:
-        entries = {}
-        for key, file in files.items():
-            digest, size = await asyncio.to_thread(self._blobs.put, file)
-            attributes = (False, None) if isinstance(file, bytes) else (file.executable, file.content_type)
-            entries[key] = Entry(key, size, digest, *attributes)
-        await asyncio.to_thread(self._blobs.settle)
+        entries = await on_disk(self._blobs.put, files)
         await self._do(lambda tables: tables.stage(branch, entries.items()))
 
     async def copy(self, source: CommitId, keys: Collection[str], branch: str) -> None:

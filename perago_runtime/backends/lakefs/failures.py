@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import re
 from dataclasses import dataclass
+from urllib.parse import urlsplit
 
 from perago_runtime.backends.network import Throttled, unreachable
 from perago_runtime.errors import NotFound, PeragoError, Rejected, Unauthorized, Unavailable
@@ -50,6 +52,31 @@ class Busy(Throttled):
     def __init__(self, reason: str, retry_after: str | None, status: int) -> None:
         super().__init__(reason, retry_after)
         self.status = status
+
+
+class StorageFailure(Unavailable):
+    """The object store behind lakeFS did not serve a presigned URL."""
+
+
+class StorageBusy(StorageFailure, Throttled):
+    pass
+
+
+class StorageFailures(Failures):
+    """`url` is presigned. Only its host is ever shown, and of a reply, which may quote it, only the code."""
+
+    def no_answer(self, cause: str) -> Unavailable:
+        host = urlsplit(self.url).netloc.rpartition("@")[2]
+        return StorageFailure(
+            f"lakeFS's object store at {host} gave no usable answer ({cause}). "
+            "If workers cannot reach it, set PERAGO_PRESIGN=never."
+        )
+
+    def of(self, status: int, body: str | bytes | None, subject: str, retry_after: str | None) -> PeragoError:
+        code = re.search(rb"<Code>([A-Za-z]{1,40})</Code>", body) if isinstance(body, bytes) else None
+        # Even a refusal is worth more tries, with a new URL: each store has its own way to say "expired".
+        failure = self.no_answer(f"HTTP {status}{' ' + code[1].decode() if code else ''}, for {subject}")
+        return StorageBusy(failure.reason, retry_after) if status in (429, 503) else failure
 
 
 def merge_failure(error: Refusal | Busy, target: str) -> PeragoError:

@@ -6,15 +6,16 @@ The SDK buffers whole files, builds a model for each row of a listing, and canno
 from __future__ import annotations
 
 import base64
+import json
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any
-from urllib.parse import quote, urlencode
+from urllib.parse import quote
 
 import aiohttp
 from yarl import URL
 
-from perago_runtime.backends.lakefs.failures import Failures
+from perago_runtime.backends.lakefs.failures import Failures, StorageFailures
 from perago_runtime.backends.network import CONNECT_SECONDS, proxy_for, retrying, root_cause
 from perago_runtime.text import public_url
 
@@ -24,20 +25,22 @@ PAGE = 1000
 Query = Mapping[str, object]
 
 
-def timeouts(stall: float = STALL_SECONDS) -> aiohttp.ClientTimeout:
+def timeouts(stall: float | None = STALL_SECONDS) -> aiohttp.ClientTimeout:
     return aiohttp.ClientTimeout(total=None, sock_connect=CONNECT_SECONDS, sock_read=stall)
 
 
 class Http:
-    def __init__(self, url: str, key: str, secret: str) -> None:
+    """For use on one event loop."""
+
+    def __init__(self, url: str, key: str, secret: str, stall: float = STALL_SECONDS) -> None:
         self.failures = Failures(url)
         self._url = public_url(url)
         self._proxy = proxy_for(url)
         self._authorization = "Basic " + base64.b64encode(f"{key}:{secret}".encode()).decode()
+        self._stall = stall
         self._session: aiohttp.ClientSession | None = None
 
-    @asynccontextmanager
-    async def open(
+    def open(
         self,
         method: str,
         path: str,
@@ -46,32 +49,62 @@ class Http:
         query: Query | None = None,
         headers: Mapping[str, str] | None = None,
         **options: Any,
-    ) -> AsyncIterator[aiohttp.ClientResponse]:
+    ) -> AbstractAsyncContextManager[aiohttp.ClientResponse]:
         """One request, sent once. A failure, also while the reply is read, is one of our errors."""
-        if self._session is None:
-            self._session = aiohttp.ClientSession(timeout=timeouts(), cookie_jar=aiohttp.DummyCookieJar())
-        pairs = {name: value for name, value in (query or {}).items() if value is not None}
-        # Encoded here and taken as it is: yarl would otherwise tidy keys such as "a/../b" or "%41".
-        url = URL(f"{self._url}{path}?{urlencode(pairs, quote_via=quote)}", encoded=True)
-        headers = {"Authorization": self._authorization, **(headers or {})}
+        pairs = (
+            f"{name}={quote(str(value), safe='')}"
+            for name, value in (query or {}).items()
+            if value is not None
+        )
+        options |= {
+            "headers": {"Authorization": self._authorization, **(headers or {})},
+            "proxy": self._proxy,
+        }
+        return self._open(method, f"{self._url}{path}?{'&'.join(pairs)}", subject, self.failures, options)
+
+    def open_presigned(
+        self, method: str, url: str, subject: str, **options: Any
+    ) -> AbstractAsyncContextManager[aiohttp.ClientResponse]:
+        """The same to an object store, which must not get our keys."""
+        return self._open(method, url, subject, StorageFailures(url), options | {"proxy": proxy_for(url)})
+
+    @asynccontextmanager
+    async def _open(
+        self, method: str, url: str, subject: str, failures: Failures, options: dict[str, Any]
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        session = self._session = self._session or self._new_session()
         try:
-            async with self._session.request(
-                method, url, headers=headers, proxy=self._proxy, allow_redirects=False, **options
+            # Taken as it is: yarl would otherwise tidy keys such as "a/../b" or "%41", and break signatures.
+            async with session.request(
+                method, URL(url, encoded=True), allow_redirects=False, **options
             ) as reply:
                 if reply.status >= 300:
                     body = await reply.content.read(64 * 1024)
-                    raise self.failures.of(reply.status, body, subject, reply.headers.get("Retry-After"))
+                    raise failures.of(reply.status, body, subject, reply.headers.get("Retry-After"))
                 yield reply
         except (aiohttp.ClientError, TimeoutError) as error:
-            raise self.failures.no_answer(root_cause(error)) from None
+            raise failures.no_answer(f"{root_cause(error)}, for {subject}") from None
+
+    def _new_session(self) -> aiohttp.ClientSession:
+        return aiohttp.ClientSession(
+            timeout=timeouts(self._stall),
+            cookie_jar=aiohttp.DummyCookieJar(),
+            # An object that is stored with a Content-Encoding must arrive as it is stored.
+            headers={"Accept-Encoding": "identity"},
+            auto_decompress=False,
+            read_bufsize=64 * 1024,
+        )
 
     async def json(self, method: str, path: str, subject: str, **options: Any) -> Any:
         """One request, sent once."""
         async with self.open(method, path, subject, **options) as reply:
-            try:
-                return await reply.json(content_type=None)
-            except ValueError:
-                raise self.failures.no_answer("the reply is not lakeFS's") from None
+            return self.parse(await reply.read())
+
+    def parse(self, body: bytes) -> Any:
+        try:
+            return json.loads(body) if body.strip() else None
+        except ValueError:
+            raise self.failures.no_answer("the reply is not lakeFS's") from None
 
     async def page(self, path: str, subject: str, query: Query) -> Any:
         return await retrying(lambda: self.json("GET", path, subject, query=query))

@@ -9,10 +9,13 @@ from typing import Any
 
 from lakefs_sdk import BranchCreation, BranchProtectionRule, CommitCreation
 
+from perago_runtime.backends.lakefs.channel import Channel, Tuning
 from perago_runtime.backends.lakefs.control import Control
 from perago_runtime.backends.lakefs.failures import Busy, Refusal, merge_failure
 from perago_runtime.backends.lakefs.http import Http, timeouts
-from perago_runtime.backends.lakefs.transfer import Transfer, read_entry
+from perago_runtime.backends.lakefs.objects import read_entry
+from perago_runtime.backends.lakefs.transfer import Transfer
+from perago_runtime.backends.network import retrying
 from perago_runtime.errors import NotFound, Rejected, UsageError
 from perago_runtime.protocol.names import check_branch, check_repository
 from perago_runtime.protocol.store import Commit, CommitId, Difference, Entry, LocalFile
@@ -24,7 +27,7 @@ MERGE_SECONDS = 3600.0
 
 
 class LakeFSStore:
-    def __init__(self, url: str, settings: Settings) -> None:
+    def __init__(self, url: str, settings: Settings, tuning: Tuning | None = None) -> None:
         if not settings.lakefs_key or not settings.lakefs_secret:
             raise UsageError(
                 "lakeFS has a URL but no keys. Set LAKECTL_CREDENTIALS_ACCESS_KEY_ID and "
@@ -34,10 +37,12 @@ class LakeFSStore:
         keys = settings.lakefs_key.get_secret_value(), settings.lakefs_secret.get_secret_value()
         self._control = Control(url, *keys)
         self._http = Http(url, *keys)
+        tuning = tuning or Tuning()
+        self._transfer = Transfer(Channel(Http(url, *keys, tuning.stall_seconds), settings.presign, tuning))
 
     def repository(self, name: str) -> LakeFSRepository:
         check_repository(name)
-        return LakeFSRepository(name, self._control, self._http)
+        return LakeFSRepository(name, self._control, self._http, self._transfer)
 
     async def check(self) -> str:
         try:
@@ -49,18 +54,19 @@ class LakeFSStore:
     async def close(self) -> None:
         self._control.close()
         await self._http.close()
+        await self._transfer.close()
 
 
 class LakeFSRepository:
     always_fenced = False
 
-    def __init__(self, name: str, control: Control, http: Http) -> None:
+    def __init__(self, name: str, control: Control, http: Http, transfer: Transfer) -> None:
         self.name = name
         self._call = control.call
         self._sdk = control.sdk
         self._http = http
         self._root = f"/repositories/{name}"
-        self._transfer = Transfer(http, name)
+        self._transfer = transfer
 
     async def head(self, branch: str) -> CommitId:
         found = await self._call(self._branch(branch), self._sdk.branches_api.get_branch, self.name, branch)
@@ -107,19 +113,26 @@ class LakeFSRepository:
                 )
 
     async def read(self, commit: CommitId, key: str, *, limit: int) -> bytes:
-        return await self._transfer.read(commit, key, limit)
+        async def get() -> bytes:
+            path, data = f"{self._root}/refs/{commit}/objects", b""
+            async with self._http.open("GET", path, f"{key!r} in {self.name}", query={"path": key}) as reply:
+                while len(data) < limit and (chunk := await reply.content.read(limit - len(data))):
+                    data += chunk
+            return data
+
+        return await retrying(get)
 
     async def download(self, commit: CommitId, files: Mapping[Path, Entry]) -> None:
-        await self._transfer.download(commit, files)
+        await self._transfer.download(self.name, commit, files)
 
     async def upload(self, branch: str, files: Mapping[str, LocalFile | bytes]) -> None:
-        await self._transfer.upload(branch, files)
+        await self._transfer.upload(self.name, branch, files)
 
     async def copy(self, source: CommitId, keys: Collection[str], branch: str) -> None:
-        await self._transfer.copy(source, keys, branch)
+        await self._transfer.copy(self.name, source, keys, branch)
 
     async def delete(self, branch: str, keys: Collection[str]) -> None:
-        await self._transfer.delete(branch, keys)
+        await self._transfer.delete(self.name, branch, keys)
 
     async def commit(self, branch: str, message: str) -> CommitId:
         creation = CommitCreation(message=message, allow_empty=True)

@@ -1,128 +1,109 @@
-"""Moving objects' bytes, many at a time."""
+"""Changing and fetching many objects at once."""
 
 from __future__ import annotations
 
-import asyncio
-import os
-from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping
-from contextlib import nullcontext
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from perago_runtime.backends.lakefs.http import Http, timeouts
-from perago_runtime.backends.network import retrying
-from perago_runtime.errors import Rejected
+from perago_runtime.backends.lakefs.channel import Channel
+from perago_runtime.backends.lakefs.download import download
+from perago_runtime.backends.lakefs.http import timeouts
+from perago_runtime.backends.lakefs.multipart import SERVER_SECONDS, Multipart
+from perago_runtime.backends.lakefs.objects import Labels
+from perago_runtime.backends.lakefs.pace import each
+from perago_runtime.backends.lakefs.side_loop import SideLoop
+from perago_runtime.backends.lakefs.upload import upload
+from perago_runtime.errors import Rejected, Unavailable
 from perago_runtime.protocol.store import CommitId, Entry, LocalFile
 
-T = TypeVar("T")
-
-EXECUTABLE = "perago-executable"
-"""The key of the object metadata that carries the executable bit."""
-
-CONCURRENCY = 32
 DELETE_BATCH = 1000
-COPY_SECONDS = 600.0
 
-
-def read_entry(row: Mapping[str, Any]) -> Entry:
-    executable = (row.get("metadata") or {}).get(EXECUTABLE) == "true"
-    return Entry(
-        row["path"], row.get("size_bytes") or 0, row["checksum"], executable, row.get("content_type")
-    )
+_DELETES_AT_A_TIME = 4
 
 
 class Transfer:
-    def __init__(self, http: Http, repository: str) -> None:
-        self._http = http
-        self._name = repository
-        self._root = f"/repositories/{repository}"
+    def __init__(self, channel: Channel) -> None:
+        self._channel = channel
+        self._loop = SideLoop()
 
-    async def read(self, commit: CommitId, key: str, limit: int) -> bytes:
-        async def get() -> bytes:
-            path = f"{self._root}/refs/{commit}/objects"
-            data = b""
-            async with self._http.open("GET", path, self._subject(key), query={"path": key}) as reply:
-                while len(data) < limit and (chunk := await reply.content.read(limit - len(data))):
-                    data += chunk
-            return data
+    async def download(self, repository: str, commit: CommitId, files: Mapping[Path, Entry]) -> None:
+        await self._loop.run(lambda: download(self._channel, repository, commit, files))
 
-        return await retrying(get)
+    async def upload(self, repository: str, branch: str, files: Mapping[str, LocalFile | bytes]) -> None:
+        await self._loop.run(lambda: upload(self._channel, repository, branch, files))
 
-    async def download(self, commit: CommitId, files: Mapping[Path, Entry]) -> None:
-        async def get(target: Path) -> None:
-            entry = files[target]
-            path = f"{self._root}/refs/{commit}/objects"
-            mode = 0o777 if entry.executable else 0o666
-            async with self._http.open(
-                "GET", path, self._subject(entry.key), query={"path": entry.key}
+    async def copy(self, repository: str, source: CommitId, keys: Collection[str], branch: str) -> None:
+        await self._loop.run(lambda: _copy(self._channel, repository, source, keys, branch))
+
+    async def delete(self, repository: str, branch: str, keys: Collection[str]) -> None:
+        await self._loop.run(lambda: _delete(self._channel, repository, branch, list(keys)))
+
+    async def close(self) -> None:
+        await self._loop.close(self._channel.http.close)
+
+
+async def _copy(
+    channel: Channel, repository: str, source: CommitId, keys: Collection[str], branch: str
+) -> None:
+    root, patient = f"/repositories/{repository}", timeouts(SERVER_SECONDS)
+    has_parts = (await channel.storage()).multipart
+
+    async def copy(key: str) -> None:
+        subject = f"{key!r} in {repository}"
+        if has_parts:
+            found = await channel.call(
+                "GET", f"{root}/refs/{source}/objects/stat", subject, query={"path": key}
+            )
+            if found.get("size_bytes", 0) > channel.tuning.largest_whole:
+                await copy_in_parts(key, found)
+                return
+        path, body = f"{root}/branches/{branch}/objects/copy", {"src_path": key, "src_ref": source}
+        await channel.call("POST", path, subject, query={"dest_path": key}, json=body, timeout=patient)
+
+    async def copy_in_parts(key: str, found: Mapping[str, Any]) -> None:
+        """lakeFS would make one CopyObject request, which S3 refuses above 5 GiB."""
+        parts = Multipart(channel, repository, branch, key)
+
+        async def send(number: int, span: range) -> str:
+            origin = {
+                "repository": repository,
+                "ref": source,
+                "path": key,
+                "range": f"bytes={span[0]}-{span[-1]}",
+            }
+            path, body = f"{parts.path}/parts/{number}/copy", {**parts.address, "copy_source": origin}
+            async with channel.http.open(
+                "PUT", path, parts.subject, query=parts.query, json=body, timeout=patient
             ) as reply:
-                with open(target, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-                    async for chunk in reply.content.iter_any():
-                        file.write(chunk)
-                    if file.tell() != entry.size:
-                        raise self._http.failures.no_answer(
-                            f"{entry.key!r} came with {file.tell():,} of its {entry.size:,} bytes"
-                        )
+                return reply.headers.get("ETag", "").strip('"')
 
-        await _each(files, get)
+        labels = Labels(found["content_type"], found.get("metadata") or {})
+        await parts.make(
+            found["size_bytes"],
+            max(channel.tuning.part_size, channel.tuning.largest_whole // 16),
+            labels,
+            lambda number, span: channel.pace.send(lambda: send(number, span)),
+        )
 
-    async def upload(self, branch: str, files: Mapping[str, LocalFile | bytes]) -> None:
-        async def post(key: str) -> None:
-            file = files[key]
-            headers = {"Content-Type": "application/octet-stream"}
-            if isinstance(file, LocalFile):
-                headers["Content-Type"] = file.content_type or headers["Content-Type"]
-                headers |= {f"X-Lakefs-Meta-{EXECUTABLE}": "true"} if file.executable else {}
-            path = f"{self._root}/branches/{branch}/objects"
-            with file.path.open("rb") if isinstance(file, LocalFile) else nullcontext(file) as data:
-                await self._http.json(
-                    "POST", path, self._subject(key), query={"path": key}, headers=headers, data=data
-                )
+    await each(keys, copy, channel.pace.most)
 
-        await _each(files, post)
 
-    async def copy(self, source: CommitId, keys: Collection[str], branch: str) -> None:
-        async def post(key: str) -> None:
-            await self._http.json(
-                "POST",
-                f"{self._root}/branches/{branch}/objects/copy",
-                self._subject(key),
-                query={"dest_path": key},
-                json={"src_path": key, "src_ref": source},
-                timeout=timeouts(COPY_SECONDS),
+async def _delete(channel: Channel, repository: str, branch: str, keys: list[str]) -> None:
+    path = f"/repositories/{repository}/branches/{branch}/objects/delete"
+
+    async def post(batch: list[str]) -> None:
+        reply = await channel.http.json(
+            "POST", path, f"branch {branch!r} of {repository}", json={"paths": batch}
+        )
+        # lakeFS reports a path that it did not delete inside a 200.
+        if errors := (reply or {}).get("errors"):
+            first, more = errors[0], f", nor {len(errors) - 1:,} more" if len(errors) > 1 else ""
+            kind = Unavailable if all(error.get("status_code", 0) >= 500 for error in errors) else Rejected
+            raise kind(
+                f"lakeFS did not delete {first.get('path')!r} in {repository}{more}: {first.get('message')}. "
+                "Nothing was published."
             )
 
-        await _each(keys, post)
-
-    async def delete(self, branch: str, keys: Collection[str]) -> None:
-        async def post(batch: list[str]) -> None:
-            path = f"{self._root}/branches/{branch}/objects/delete"
-            reply = await self._http.json(
-                "POST", path, f"branch {branch!r} of {self._name}", json={"paths": batch}
-            )
-            # lakeFS reports a path that it did not delete inside a 200.
-            for error in (reply or {}).get("errors") or ():
-                raise Rejected(
-                    f"lakeFS did not delete {self._subject(error.get('path'))}: {error.get('message')}"
-                )
-
-        listed = list(keys)
-        await _each([listed[at : at + DELETE_BATCH] for at in range(0, len(listed), DELETE_BATCH)], post)
-
-    def _subject(self, key: str) -> str:
-        return f"{key!r} in {self._name}"
-
-
-async def _each(items: Iterable[T], send: Callable[[T], Awaitable[None]]) -> None:
-    pending = iter(items)
-
-    async def work() -> None:
-        for item in pending:
-            await retrying(lambda: send(item))  # noqa: B023 - awaited before the loop goes on
-
-    try:
-        async with asyncio.TaskGroup() as group:
-            for _ in range(CONCURRENCY):
-                group.create_task(work())
-    except ExceptionGroup as failures:
-        raise failures.exceptions[0] from None
+    batches = [keys[at : at + DELETE_BATCH] for at in range(0, len(keys), DELETE_BATCH)]
+    await each(batches, lambda batch: channel.pace.send(lambda: post(batch)), _DELETES_AT_A_TIME)

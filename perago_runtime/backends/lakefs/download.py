@@ -1,0 +1,134 @@
+"""Objects to files. A large one comes in ranges side by side, and a range that breaks off is resumed."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
+from pathlib import Path
+
+from aiohttp import ClientResponse
+
+from perago_runtime.backends.lakefs.channel import Channel, PresignedUrl, Storage, spans
+from perago_runtime.backends.lakefs.failures import Failures, StorageFailures
+from perago_runtime.backends.lakefs.pace import each
+from perago_runtime.errors import Unavailable
+from perago_runtime.protocol.store import CommitId, Entry
+from perago_runtime.workspace.disk import NEW_FILE, Opened, write_at
+from perago_runtime.workspace.progress import Meter
+
+
+async def download(channel: Channel, repository: str, commit: CommitId, files: Mapping[Path, Entry]) -> None:
+    sizes = [entry.size for entry in files.values()]
+    storage = await channel.storage_for(max(sizes, default=0))
+    objects = f"/repositories/{repository}/refs/{commit}/objects"
+
+    async def fetch(file: tuple[Path, Entry]) -> None:
+        target, entry = file
+        with Opened(target, NEW_FILE, executable=entry.executable) as descriptor:
+            subject = f"{entry.key!r} in {repository}"
+            await _Download(channel, objects, subject, entry, descriptor, meter).run(storage)
+        meter.advance(files=1)
+
+    with Meter("Downloading", len(files), sum(sizes)) as meter:
+        # Large files first, so that none is left to run on alone at the end.
+        ordered = sorted(files.items(), key=lambda file: file[1].size <= channel.tuning.part_size)
+        await each(ordered, fetch, channel.pace.most)
+
+
+@dataclass(slots=True)
+class _Rest:
+    """What has yet to arrive of a range."""
+
+    start: int
+    stop: int
+
+
+@dataclass(slots=True)
+class _Download:
+    channel: Channel
+    objects: str
+    subject: str
+    entry: Entry
+    descriptor: int
+    meter: Meter
+
+    async def run(self, storage: Storage) -> None:
+        size, tuning = self.entry.size, self.channel.tuning
+        url = PresignedUrl(self._presign)
+
+        async def fetch(span: range) -> None:
+            rest = _Rest(span.start, span.stop)
+            await self.channel.by_best_route(
+                storage,
+                size,
+                direct=lambda: self._persist(
+                    rest, lambda: url.use(lambda url: self._from_storage(url, rest))
+                ),
+                via=lambda: self._persist(rest, lambda: self._from_lakefs(rest)),
+            )
+
+        if size:
+            await each(spans(size, tuning.part_size), fetch, tuning.parts)
+
+    async def _persist(self, rest: _Rest, request: Callable[[], Awaitable[None]]) -> None:
+        """Go on for as long as the tries bring anything."""
+        while True:
+            start = rest.start
+            try:
+                return await self.channel.pace.send(request)
+            except Unavailable:
+                if rest.start == start:
+                    raise
+
+    async def _presign(self) -> str:
+        query = {"path": self.entry.key, "presign": "true", "user_metadata": "false"}
+        found = await self.channel.http.json("GET", f"{self.objects}/stat", self.subject, query=query)
+        return str(found["physical_address"])
+
+    def _from_lakefs(self, rest: _Rest) -> Awaitable[None]:
+        http, query = self.channel.http, {"path": self.entry.key}
+        request = http.open("GET", self.objects, self.subject, query=query, headers=self._headers(rest))
+        return self._receive(request, rest, http.failures)
+
+    def _from_storage(self, url: str, rest: _Rest) -> Awaitable[None]:
+        request = self.channel.http.open_presigned("GET", url, self.subject, headers=self._headers(rest))
+        return self._receive(request, rest, StorageFailures(url))
+
+    def _headers(self, rest: _Rest) -> dict[str, str]:
+        whole = (rest.start, rest.stop) == (0, self.entry.size)
+        return {} if whole else {"Range": f"bytes={rest.start}-{rest.stop - 1}"}
+
+    async def _receive(
+        self, request: AbstractAsyncContextManager[ClientResponse], rest: _Rest, failures: Failures
+    ) -> None:
+        size = self.entry.size
+        async with request as reply:
+            if reply.status == 206:
+                at, end = rest.start, rest.stop
+                right = reply.headers.get("Content-Range") == f"bytes {at}-{end - 1}/{size}"
+            else:  # Something on the way may ignore Range.
+                at, end = 0, size
+                right = reply.content_length in (None, size)
+            if not right:
+                raise self._mismatch(failures)
+            start = rest.start
+            while at <= end and (chunk := await reply.content.readany()):
+                if wanted := chunk[max(0, start - at) : max(0, rest.stop - at)]:
+                    write_at(self.descriptor, wanted, start)
+                    start += len(wanted)
+                at += len(chunk)
+                if reply.content_length is not None:  # Otherwise only its end shows what the reply was.
+                    self._reached(rest, start)
+                    if start == rest.stop < end:
+                        return
+            if at != end:
+                raise self._mismatch(failures)
+            self._reached(rest, start)
+
+    def _reached(self, rest: _Rest, offset: int) -> None:
+        self.meter.advance(offset - rest.start)
+        rest.start = offset
+
+    def _mismatch(self, failures: Failures) -> Unavailable:
+        return failures.no_answer(f"the reply for {self.subject} is not its {self.entry.size:,} listed bytes")

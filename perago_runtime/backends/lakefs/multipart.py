@@ -1,0 +1,73 @@
+"""An object that is made of parts, each of which is sent, and sent again, by itself."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any
+from urllib.parse import quote
+
+from perago_runtime.backends.lakefs.channel import Channel, spans
+from perago_runtime.backends.lakefs.http import timeouts
+from perago_runtime.backends.lakefs.objects import Labels
+from perago_runtime.backends.lakefs.pace import each
+from perago_runtime.errors import PeragoError
+
+MAX_PARTS = 10_000
+SERVER_SECONDS = 600.0
+"""For a request in which the object store moves bytes by itself."""
+
+_ABORT_SECONDS = 2.0
+
+
+class Multipart:
+    def __init__(self, channel: Channel, repository: str, branch: str, key: str) -> None:
+        self.subject = f"{key!r} in {repository}"
+        self.query = {"path": key}
+        self.path = f"/repositories/{repository}/branches/{branch}/staging/pmpu"
+        """Of the upload, once it has begun."""
+        self.address: dict[str, str] = {}
+        self.urls: list[str] = []
+        self._channel = channel
+        self._stat = f"/repositories/{repository}/refs/{branch}/objects/stat"
+
+    async def make(
+        self, size: int, part_size: int, labels: Labels, send: Callable[[int, range], Awaitable[str]]
+    ) -> Any:
+        """`send` takes a part's number and span, and returns its ETag. Returns the object's row."""
+        channel = self._channel
+        parts = list(enumerate(spans(size, max(part_size, -(-size // MAX_PARTS))), start=1))
+        begun = await channel.call("POST", self.path, self.subject, query={**self.query, "parts": len(parts)})
+        self.path += "/" + quote(begun["upload_id"], safe="")
+        self.address, self.urls = {"physical_address": begun["physical_address"]}, begun["presigned_urls"]
+        etags = {}
+
+        async def send_part(part: tuple[int, range]) -> None:
+            etags[part[0]] = await send(*part)
+
+        try:
+            await each(parts, send_part, channel.tuning.parts)
+            listed = [{"part_number": number, "etag": etags[number]} for number, _ in parts]
+            return await channel.pace.send(lambda: self._complete({"parts": listed, **labels.json()}))
+        except BaseException:
+            with suppress(PeragoError, TimeoutError):  # Parts that are left behind are paid for.
+                async with asyncio.timeout(_ABORT_SECONDS):
+                    await channel.http.json(
+                        "DELETE", self.path, self.subject, query=self.query, json=self.address
+                    )
+            raise
+
+    async def _complete(self, details: dict[str, object]) -> Any:
+        http, body = self._channel.http, self.address | details
+        try:
+            return await http.json(
+                "PUT", self.path, self.subject, query=self.query, json=body, timeout=timeouts(SERVER_SECONDS)
+            )
+        except PeragoError:
+            # This cannot be done twice, and it may be only the answer that was lost.
+            with suppress(PeragoError):
+                found = await http.json("GET", self._stat, self.subject, query=self.query)
+                if found["physical_address"] == self.address["physical_address"]:
+                    return found
+            raise

@@ -1,0 +1,76 @@
+"""Making a held folder equal to a commit, with as little downloading as can be."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from perago_runtime.protocol.source import Source
+from perago_runtime.protocol.store import Entry
+from perago_runtime.workspace.disk import Status, footprint
+from perago_runtime.workspace.holding import Holding
+from perago_runtime.workspace.keys import folders_of, is_marker
+from perago_runtime.workspace.manifest import Record
+from perago_runtime.workspace.neighbours import Neighbours
+from perago_runtime.workspace.placing import check_names, make_folders, naming_refusals
+from perago_runtime.workspace.reading import digest
+from perago_runtime.workspace.threads import on_disk
+
+
+@dataclass(slots=True)
+class Filling:
+    holding: Holding
+    neighbours: Neighbours
+    entries: Mapping[str, Entry]
+    downloads: dict[Path, Entry] = field(default_factory=dict)
+    settled: bool = True
+    """Whether any write from now on is sure to be stamped later than the filling."""
+
+    async def run(self, source: Source, family: str) -> None:
+        with naming_refusals(self.holding.slot.files, self.holding.prefix):
+            if missing := await on_disk(self._arrange):
+                async with self.neighbours.turn(family, source.commit, missing):
+                    borrowed = await on_disk(self._borrow, missing)
+                    if self.downloads:
+                        await source.repository.download(source.commit, self.downloads)
+                    await on_disk(self._record, missing, borrowed)
+
+    def _arrange(self) -> dict[str, Entry]:
+        """Remove what the commit lacks, and make its folders. Returns the files that are still missing."""
+        holding, entries = self.holding, self.entries
+        holding.drop([path for path, record in holding.records.items() if not _is(record, entries.get(path))])
+        missing = {p: entry for p, entry in entries.items() if p not in holding.records and not is_marker(p)}
+        if missing:
+            self.neighbours.cache.make_room(footprint(entry.size for entry in missing.values()))
+        holding.drop_folders(needed := folders_of(entries))
+        make_folders(holding.slot.files, new := needed - holding.folders)
+        check_names(holding.slot.files, holding.prefix, new)
+        return missing
+
+    def _borrow(self, missing: Mapping[str, Entry]) -> dict[str, str]:
+        files = self.holding.slot.files
+        borrowed = self.neighbours.borrow(missing, files)
+        self.downloads = {files / path: entry for path, entry in missing.items() if path not in borrowed}
+        return borrowed
+
+    def _record(self, arrived: Mapping[str, Entry], digests: Mapping[str, str]) -> None:
+        holding, files, records = self.holding, self.holding.slot.files, {}
+        check_names(files, holding.prefix, arrived)
+        for path, entry in arrived.items():
+            name = f"{files}/{path}"
+            known = digests.get(path) or digest(name, entry.size)
+            records[path] = Record(entry.checksum, known, Status.of(os.lstat(name)))
+        holding.records |= records
+        holding.save()  # For the neighbours.
+        self.settled = holding.settles(record.status for record in records.values())
+
+
+def _is(record: Record, entry: Entry | None) -> bool:
+    return (
+        entry is not None
+        and record.checksum == entry.checksum
+        and record.status.size == entry.size
+        and record.status.executable == entry.executable
+    )

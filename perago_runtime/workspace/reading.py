@@ -1,0 +1,98 @@
+"""Reading files: to compare them, and to send them."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import stat
+from collections.abc import Callable, Generator
+from concurrent.futures import ThreadPoolExecutor
+
+from perago_runtime.errors import PeragoError
+from perago_runtime.protocol.store import LocalFile
+from perago_runtime.workspace.disk import Opened, write_at
+from perago_runtime.workspace.threads import heed_cancellation
+
+CHUNK = 256 * 1024
+
+_SECTION = 16 * 1024 * 1024
+_HASHERS = min(os.cpu_count() or 1, 4)
+
+
+def chunks(descriptor: int, start: int, end: int) -> Generator[bytes, None, None]:
+    """Stops early if the file does."""
+    while start < end and (chunk := os.pread(descriptor, min(CHUNK, end - start), start)):
+        heed_cancellation()
+        start += len(chunk)
+        yield chunk
+
+
+def copy_bytes(original: int, copy: int, size: int, on_copied: Callable[[int], None] | None = None) -> None:
+    offset = 0
+    for chunk in chunks(original, 0, size):
+        write_at(copy, chunk, offset)
+        offset += len(chunk)
+        if on_copied:
+            on_copied(len(chunk))
+
+
+def digest(path: str, size: int) -> str:
+    """Equal for equal bytes. It is ours alone, since a store's checksums are opaque.
+
+    A large file's sections are hashed side by side, or this would be slower than a good network.
+    """
+    with Opened(path) as descriptor:
+
+        def section(start: int) -> bytes:
+            hasher = hashlib.sha256()
+            for chunk in chunks(descriptor, start, min(start + _SECTION, size)):
+                hasher.update(chunk)
+            return hasher.digest()
+
+        if size <= _SECTION:
+            return section(0).hex()
+        whole, pool = hashlib.sha256(), ThreadPoolExecutor(_HASHERS, "perago-hash")
+        try:
+            for part in pool.map(section, range(0, size, _SECTION)):
+                heed_cancellation()
+                whole.update(part)
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return whole.hexdigest()
+
+
+def size_of(file: LocalFile | bytes) -> int:
+    return len(file) if isinstance(file, bytes) else file.size
+
+
+def content(file: LocalFile | bytes, start: int = 0, end: int | None = None) -> Generator[bytes, None, None]:
+    """The bytes to send. Fails before the last of them if the file is no longer as it was found."""
+    if isinstance(file, bytes):
+        yield file[start:end]
+        return
+    end = file.size if end is None else end
+    try:
+        with Opened(file.path) as descriptor:
+            last = b""
+            for chunk in chunks(descriptor, start, end):
+                if last:
+                    yield last
+                last = chunk
+            now = os.fstat(descriptor)
+    except OSError as error:
+        raise _changed(file, f"can no longer be read ({error.strerror})") from None
+    if (
+        not stat.S_ISREG(now.st_mode)
+        or now.st_size != file.size
+        or file.modified not in (None, now.st_mtime_ns)
+    ):
+        raise _changed(file, "changed while it was being published")
+    yield last
+
+
+def _changed(file: LocalFile, what: str) -> PeragoError:
+    return PeragoError(
+        f"{str(file.path)!r} {what}. Nothing was published. Close files, and wait for the threads and "
+        "subprocesses that write them, before returning.",
+        code="file_changed",
+    )

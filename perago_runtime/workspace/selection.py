@@ -1,0 +1,50 @@
+"""Which paths of a prefix a task works on."""
+
+from __future__ import annotations
+
+import functools
+import re
+from collections.abc import Callable, Sequence
+
+
+class Selection:
+    """A glob that matches a folder matches all that is in it. A folder's path ends in a slash."""
+
+    def __init__(self, include: Sequence[str] = (), exclude: Sequence[str] = ()) -> None:
+        self.include, self.exclude = tuple(include), tuple(exclude)
+        self._included, self._excluded = _matcher(include), _matcher(exclude)
+
+    def __contains__(self, path: str) -> bool:
+        return self.includes(path) and not self.excludes(path)
+
+    def includes(self, path: str) -> bool:
+        return self._included is None or self._included(path)
+
+    def excludes(self, path: str) -> bool:
+        return self._excluded is not None and self._excluded(path)
+
+    def starts(self) -> list[str]:
+        """What every included path starts with one of, so that the rest need not even be listed."""
+        starts: list[str] = []
+        for start in sorted(re.split(r"[*?\[]", glob)[0] for glob in self.include):
+            if not start.startswith(tuple(starts)):
+                starts.append(start)
+        return starts or [""]
+
+
+def _matcher(globs: Sequence[str]) -> Callable[[str], bool] | None:
+    if not globs:
+        return None
+    from wcmatch import glob  # Slow to import, and few tasks need it.
+
+    expressions, _ = glob.translate(globs, flags=glob.GLOBSTAR | glob.DOTGLOB | glob.FORCEUNIX, limit=0)
+    pattern = re.compile("|".join(expressions))
+
+    @functools.lru_cache(maxsize=1024)
+    def covers(folder: str) -> bool:
+        return any(pattern.fullmatch(folder[: slash.end()]) for slash in re.finditer("/", folder))
+
+    return lambda path: covers(path[: path.rfind("/") + 1]) or pattern.fullmatch(path) is not None
+
+
+EVERYTHING = Selection()

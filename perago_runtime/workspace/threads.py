@@ -1,0 +1,60 @@
+"""Disk work, kept off the event loop, where it would hold up a lease's heartbeat."""
+
+from __future__ import annotations
+
+import asyncio
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Stopped(Exception):
+    """Ends work that nobody awaits any more."""
+
+
+class _DiskThread(threading.Thread):
+    stopping = False
+
+
+async def on_disk(work: Callable[P, T], *args: P.args, **options: P.kwargs) -> T:
+    """Run `work` on a thread of its own, since a shared pool could be full of hours of hashing."""
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work(*args, **options))
+        except BaseException as error:
+            future.set_exception(error)
+
+    def stop() -> None:
+        thread.stopping = True
+
+    thread = _DiskThread(target=run, name="perago-disk", daemon=True)
+    thread.start()
+    return await seen_through(future, stop)
+
+
+def heed_cancellation() -> None:
+    """Long work under `on_disk` calls this now and then."""
+    if getattr(threading.current_thread(), "stopping", False):
+        raise Stopped
+
+
+async def seen_through(future: Future[T], stop: Callable[[], object]) -> T:
+    """Await another thread's work. If cancelled, stop it and wait: its files are about to be removed."""
+    ended = asyncio.wrap_future(future)
+    try:
+        return await asyncio.shield(ended)
+    except asyncio.CancelledError:
+        stop()
+        while not ended.done():
+            with suppress(asyncio.CancelledError):
+                await asyncio.wait([ended])
+        if not ended.cancelled():
+            ended.exception()  # Or asyncio would log it as never retrieved.
+        raise
