@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-import os
-import tempfile
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 
 from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.authoring.taskdef import render_taskdef
@@ -39,8 +36,6 @@ def uses_store(jobs: Mapping[str, Job]) -> bool:
 
 async def check_servers(backends: Backends, jobs: Mapping[str, Job]) -> dict[str, Json]:
     """Returns each job's registered definition."""
-    if uses_store(jobs):
-        _check_writable(backends.settings.workspace_root)
     await backends.orchestrator.check()
     if uses_store(jobs):
         await backends.check()
@@ -78,14 +73,3 @@ def long_poll_for(taskdefs: Iterable[Json]) -> float:
     """Time limits count from when a poll was sent, so a poll may wait only a small part of one."""
     limits = [taskdef[key] for taskdef in taskdefs for key in _LIMITS if taskdef.get(key)]
     return float(min([LONG_POLL, *(limit / 10 for limit in limits)]))
-
-
-def _check_writable(root: Path) -> None:
-    try:
-        os.makedirs(root, 0o700, exist_ok=True)
-        tempfile.TemporaryFile(dir=root).close()
-    except OSError as error:
-        raise UsageError(
-            f"Cannot write to {root}: {error.strerror}. Set PERAGO_WORKSPACE_ROOT to a writable place.",
-            code="bad_setting",
-        ) from None

@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -22,7 +23,7 @@ from tests.worker.stage import SCRIPTED, Pod
         ({"LAKECTL_CREDENTIALS_SECRET_ACCESS_KEY": "wr0ng"}, "unauthorized: lakeFS"),
         ({"CONDUCTOR_SERVER_URL": f"http://127.0.0.1:{free_port()}"}, "server_unavailable: Conductor"),
         ({"TEST_PREFIX": "never_registered"}, "not_registered: Conductor has no definition"),
-        ({"PERAGO_WORKSPACE_ROOT": str(SCRIPTED / "below")}, "bad_setting: Cannot write to"),
+        ({"PERAGO_WORKSPACE_ROOT": str(SCRIPTED / "below")}, "bad_setting: Cannot keep tasks' folders"),
         ({"SSL_CERT_FILE": str(SCRIPTED)}, "bad_setting: SSL_CERT_FILE"),
         ({"HTTP_PROXY": "socks5://me:wr0ng@127.0.0.1:1"}, "bad_setting: HTTP_PROXY should be"),
     ],
@@ -90,6 +91,7 @@ def test_a_container_restarts_on_its_volume_as_process_1_again(lake, tmp_path):
 
     assert [name.split("-")[-2] for name in names] == ["1", "1"]
     assert names[0] != names[1]
+    assert not list(Path(env["PERAGO_WORKSPACE_ROOT"], "attempts").iterdir())
     assert lake.files() == {"data/nothing.txt": b"retry 0"}
 
 

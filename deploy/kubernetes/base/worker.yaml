@@ -91,4 +91,5 @@ spec:
             sizeLimit: 1Gi
         - name: scratch
           emptyDir:
+            # 10 GiB of cache (PERAGO_CACHE_SIZE), and 5 GiB for each slot.
             sizeLimit: 20Gi
