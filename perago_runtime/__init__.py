@@ -23,6 +23,7 @@ _HOMES = {
     "TaskInputError": "errors",
     "TaskTerminalError": "errors",
     "TimeoutPolicy": "authoring.controls",
+    "Workflow": "authoring.workflow",
     "WorkspaceSpec": "authoring.specs",
     "build_taskdef": "authoring.taskdef",
     "forbid_glob": "authoring.guardrails",
@@ -30,6 +31,7 @@ _HOMES = {
     "require_dir": "authoring.guardrails",
     "require_file": "authoring.guardrails",
     "require_glob": "authoring.guardrails",
+    "submit": "api.submit",
     "task": "authoring.task",
     "transaction": "api.transaction",
 }
@@ -37,6 +39,7 @@ _HOMES = {
 if _typing.TYPE_CHECKING:
     from perago_runtime import testing as testing
     from perago_runtime.api.history import history as history
+    from perago_runtime.api.submit import submit as submit
     from perago_runtime.api.transaction import transaction as transaction
     from perago_runtime.authoring.context import TaskContext as TaskContext
     from perago_runtime.authoring.controls import ExecutionLimits as ExecutionLimits
@@ -53,6 +56,7 @@ if _typing.TYPE_CHECKING:
     from perago_runtime.authoring.specs import WorkspaceSpec as WorkspaceSpec
     from perago_runtime.authoring.task import task as task
     from perago_runtime.authoring.taskdef import build_taskdef as build_taskdef
+    from perago_runtime.authoring.workflow import Workflow as Workflow
     from perago_runtime.errors import GuardrailViolation as GuardrailViolation
     from perago_runtime.errors import PeragoError as PeragoError
     from perago_runtime.errors import PublishFenceError as PublishFenceError

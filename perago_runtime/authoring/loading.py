@@ -1,4 +1,4 @@
-"""Find the tasks that TARGETs name."""
+"""Find the tasks and workflows that TARGETs name."""
 
 from __future__ import annotations
 
@@ -7,13 +7,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from importlib import metadata
 from types import ModuleType
+from typing import TypeVar
 
 from perago_runtime.authoring.options import did_you_mean
 from perago_runtime.authoring.targets import import_place, split_target
 from perago_runtime.authoring.task import TaskDefinition, definition_of, is_task, task
+from perago_runtime.authoring.workflow import Workflow, declared
 from perago_runtime.errors import TaskDefinitionError, UsageError
 
 ENTRY_POINT_GROUP = "perago.tasks"
+
+D = TypeVar("D", TaskDefinition, Workflow)
 
 
 @dataclass(frozen=True)
@@ -21,13 +25,15 @@ class Loaded:
     """What some targets hold, in the order found, each thing once."""
 
     tasks: tuple[TaskDefinition, ...]
+    """Those that the workflows use included."""
+    workflows: tuple[Workflow, ...] = ()
 
 
 @dataclass(frozen=True)
 class _Found:
     """A declaration, the variable that holds it, and whether its module made it or only imported it."""
 
-    definition: TaskDefinition
+    definition: TaskDefinition | Workflow
     variable: str
     is_own: bool
 
@@ -35,17 +41,42 @@ class _Found:
 def load(targets: Sequence[str]) -> Loaded:
     """Import the targets, or without any, those that installed packages list as entry points."""
     found = [each for target in targets or _installed_targets() for each in _find(target)]
-    return Loaded(tasks=_distinct(found))
+    return gather(each.definition for each in found)
+
+
+def gather(definitions: Iterable[TaskDefinition | Workflow]) -> Loaded:
+    """These, and the tasks that the workflows among them use."""
+    given = list(definitions)
+    workflows = _distinct_workflows(each for each in given if isinstance(each, Workflow))
+    tasks = [each for each in given if isinstance(each, TaskDefinition)]
+    return Loaded(
+        _distinct([*tasks, *(task for flow in workflows for task in declared(flow).tasks)]), workflows
+    )
 
 
 def load_one(target: str) -> TaskDefinition:
     """The one task that a target means. A module's own task goes before those that it imports."""
-    found = _find(target)
-    definitions = _distinct([each for each in found if each.is_own] or found)
-    if len(definitions) > 1:
+    return _only(gather(_own_first(_find(target))).tasks, target, "tasks")
+
+
+def load_runnable(target: str) -> TaskDefinition | Workflow:
+    """Likewise, but a workflow goes before tasks, and before its own children."""
+    loaded = gather(_own_first(_find(target)))
+    children = [child for flow in loaded.workflows for child in declared(flow).family[1:]]
+    if outermost := [flow for flow in loaded.workflows if flow not in children]:
+        return _only(outermost, target, "workflows")
+    return _only(loaded.tasks, target, "tasks")
+
+
+def _own_first(found: list[_Found]) -> list[TaskDefinition | Workflow]:
+    return [each.definition for each in [each for each in found if each.is_own] or found]
+
+
+def _only(definitions: Sequence[D], target: str, kind: str) -> D:
+    if len(definitions) != 1:
         place, _ = split_target(target)
         choices = ", ".join(f"{place}:{definition.name}" for definition in definitions)
-        raise UsageError(f"{target} holds {len(definitions)} tasks. Choose one: {choices}")
+        raise UsageError(f"{target} holds {len(definitions)} {kind}. Choose one: {choices}")
     return definitions[0]
 
 
@@ -81,13 +112,15 @@ def _declared_in(module: ModuleType) -> Iterator[_Found]:
     for variable, value in list(vars(module).items()):
         if is_task(value) or (variable == "task" and _is_own_function(value, module)):
             yield _Found(definition_of(value), variable, value.__module__ == module.__name__)
+        elif issubclass(type(value), Workflow):  # Not isinstance, which would run a proxy's hooks.
+            yield _Found(value, variable, declared(value).module == module.__name__)
 
 
 def _select(name: str, place: str, modules: list[ModuleType], found: list[_Found]) -> list[_Found]:
     """Those called `name`: by task name, else by function name, else an undecorated function."""
     chosen = (
         [each for each in found if each.definition.name == name]
-        or [each for each in found if name in (each.variable, each.definition.fn.__name__)]
+        or [each for each in found if name in (each.variable, _function_name(each.definition))]
         or [
             _Found(definition_of(value), name, _is_own_function(value, module))
             for module in modules
@@ -104,13 +137,30 @@ def _select(name: str, place: str, modules: list[ModuleType], found: list[_Found
     raise UsageError(f"{place} has no task or function {name!r}.{hint}", code="unknown_target")
 
 
+def _function_name(definition: TaskDefinition | Workflow) -> str | None:
+    return definition.fn.__name__ if isinstance(definition, TaskDefinition) else None
+
+
 def _is_own_function(value: object, module: ModuleType) -> bool:
     return inspect.isfunction(value) and value.__module__ == module.__name__
 
 
-def _distinct(found: Iterable[_Found]) -> tuple[TaskDefinition, ...]:
+def _distinct_workflows(workflows: Iterable[Workflow]) -> tuple[Workflow, ...]:
+    given, by_name = list(workflows), dict[str, Workflow]()
+    for flow in (member for each in given for member in declared(each).family):
+        first = by_name.setdefault(flow.name, flow)
+        one, other = declared(first), declared(flow)
+        # As with tasks, a file may have been imported under two names.
+        if first is not flow and (one.source != other.source or one.module == other.module):
+            raise TaskDefinitionError(
+                f"Two workflows are named {flow.name!r}: {one.source} and {other.source}. Rename one of them."
+            )
+    return tuple({flow.name: by_name[flow.name] for flow in given}.values())
+
+
+def _distinct(definitions: Iterable[TaskDefinition]) -> tuple[TaskDefinition, ...]:
     by_name: dict[str, TaskDefinition] = {}
-    for definition in (each.definition for each in found):
+    for definition in definitions:
         first = by_name.setdefault(definition.name, definition)
         if not _is_same(first, definition):
             raise TaskDefinitionError(

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from perago_runtime import __version__
-from perago_runtime.cli import definitions, log, run, show, start, submit, upkeep
+from perago_runtime.cli import definitions, graph, log, run, show, start, status, steering, submit, upkeep
 from perago_runtime.cli.frame import add_command
 
 app = typer.Typer(
@@ -40,7 +40,12 @@ for _command in (
     definitions.check,
     definitions.extract,
     definitions.register,
+    graph.graph,
     submit.submit,
+    status.status,
+    steering.signal,
+    steering.cancel,
+    steering.retry,
     log.log,
     show.show,
     show.checkout,

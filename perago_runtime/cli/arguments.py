@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import re
 from typing import Annotated
 
 import typer
 
+from perago_runtime.authoring.timing import parse_seconds
 from perago_runtime.errors import UsageError
 
 _TARGET = "pkg.module or path/file.py, either with :name, or a package or folder."
@@ -19,6 +19,8 @@ Targets = Annotated[
     ),
 ]
 LocationArgument = Annotated[str, typer.Argument(metavar="LOCATION", help="REPOSITORY/BRANCH.")]
+RunId = Annotated[str, typer.Argument(metavar="ID", help="A run's id, as `perago submit` printed it.")]
+Wait = Annotated[bool, typer.Option("--wait", help="Wait for the end, and print the result.")]
 On = Annotated[str | None, typer.Option("--on", metavar="LOCATION", help="The REPOSITORY/BRANCH to work on.")]
 Params = Annotated[
     str | None,
@@ -32,10 +34,8 @@ Embedded = Annotated[
 Strict = Annotated[bool, typer.Option("--strict", help="Fail on warnings.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Say what would be done, and do nothing.")]
 
-_UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
-
 
 def seconds(text: str) -> float:
-    if found := re.fullmatch(r"([0-9]+(?:\.[0-9]+)?) ?([smhd]?)", text.strip()):
-        return float(found[1]) * _UNITS[found[2]]
+    if (found := parse_seconds(text)) is not None:
+        return found
     raise UsageError(f"{text!r} is not a duration. Write a number and a unit, such as 90s, 15m, 24h or 7d.")

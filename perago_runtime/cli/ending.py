@@ -1,29 +1,48 @@
-"""How `run` and `submit --wait` end."""
+"""How `run`, and a command that was given `--wait`, end."""
 
 from __future__ import annotations
 
 import json
 
+from perago_runtime.cli.drawing import step_table
 from perago_runtime.cli.frame import FAILED
 from perago_runtime.cli.output import note, print_json, say
+from perago_runtime.errors import TaskInputError
 from perago_runtime.protocol.names import short
 from perago_runtime.workflows.status import RunStatus
 
+_OF_A_TASK = ("id", "state", "workspace", "result", "reason")
 
-def end_with(status: RunStatus, *, as_json: bool) -> int:
-    """Print how a run ended, and return the exit code."""
-    finished = status.state == "finished"
+
+def end_with(status: RunStatus, *, as_json: bool, steps: bool = False) -> int:
+    """Print how a run ended, and return the exit code. `steps` is for a workflow."""
     if as_json:
-        print_json(status)
-    elif finished:
-        where = status.workspace
-        say(
-            f"finished: {where['repository']}/{where['branch']} at {short(where['ref'])}"
-            if where
-            else "finished"
-        )
-        if status.result:
-            say(json.dumps(status.result, indent=2, ensure_ascii=False))
+        print_json(status if steps else {key: getattr(status, key) for key in _OF_A_TASK})
     else:
+        if steps and status.steps:
+            note("\n".join(step_table(status, colour=False)))
+        _say_outcome(status)
+        for name, step in status.steps.items():
+            if status.state == "finished" and step.state != "committed":
+                note(f"warning: {name} failed, and the run went on. {step.reason}")
+        if steps and status.advice:
+            note(status.advice)
+    return 0 if status.state in ("finished", "skipped") else FAILED
+
+
+def refused(error: TaskInputError) -> RunStatus:
+    return RunStatus(None, "failed", None, None, error.describe())
+
+
+def _say_outcome(status: RunStatus) -> None:
+    if status.state != "finished":
         note(f"{status.state}: {status.reason}")
-    return 0 if finished else FAILED
+        if status.cause not in (None, status.reason):
+            note(f"It was rolling back after {status.cause}")
+        return
+    where = status.workspace
+    say(
+        f"finished: {where['repository']}/{where['branch']} at {short(where['ref'])}" if where else "finished"
+    )
+    if status.result:
+        say(json.dumps(status.result, indent=2, ensure_ascii=False))

@@ -13,8 +13,9 @@ from typing import Any
 
 import typer
 
-from perago_runtime.authoring.loading import Loaded, load, load_one
+from perago_runtime.authoring.loading import Loaded, load, load_one, load_runnable
 from perago_runtime.authoring.task import TaskDefinition
+from perago_runtime.authoring.workflow import Workflow
 from perago_runtime.backends.choose import Backends
 from perago_runtime.cli.output import note, warn
 from perago_runtime.errors import (
@@ -75,3 +76,8 @@ def load_targets(targets: Sequence[str] | None) -> Loaded:
 def load_target(target: str) -> TaskDefinition:
     with redirect_stdout(sys.stderr):
         return load_one(target)
+
+
+def load_task_or_workflow(target: str) -> TaskDefinition | Workflow:
+    with redirect_stdout(sys.stderr):
+        return load_runnable(target)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from contextlib import aclosing
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,14 +12,15 @@ import typer
 from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.backends.choose import Backends
 from perago_runtime.cli.arguments import AsJson, Embedded, On, Params, Target
-from perago_runtime.cli.ending import end_with
-from perago_runtime.cli.frame import load_target, open_backends
+from perago_runtime.cli.ending import end_with, refused
+from perago_runtime.cli.frame import load_task_or_workflow, open_backends
 from perago_runtime.cli.output import counted, note
 from perago_runtime.cli.params import read_params
 from perago_runtime.errors import TaskInputError, UsageError
 from perago_runtime.protocol.attempt import Services
 from perago_runtime.protocol.head_fence import HeadFence
 from perago_runtime.protocol.names import Location, key_prefix
+from perago_runtime.protocol.orchestrator import TaskRecord
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.store import CommitId
 from perago_runtime.protocol.unattended import publish_unattended
@@ -26,11 +28,14 @@ from perago_runtime.protocol.wire import workspace_json
 from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.worker.children import Children
 from perago_runtime.worker.logs import LogObserver
-from perago_runtime.workflows.local import run_here
-from perago_runtime.workflows.lone_task import lone_workflow
-from perago_runtime.workflows.status import RunStatus
+from perago_runtime.workflows.builtin.job import builtin_jobs
+from perago_runtime.workflows.local import answers_for, run_here
+from perago_runtime.workflows.manifest import StepEntry
+from perago_runtime.workflows.program import NO_DELAYS, Program, program_for
 from perago_runtime.workspace.copying import additions, copy_out
 from perago_runtime.workspace.folders import Folders
+
+MOST_SLOTS = 8
 
 
 async def run(
@@ -45,12 +50,16 @@ async def run(
     ] = None,
     on: On = None,
     retries: Annotated[
-        bool, typer.Option("--retries", help="Retry as the task's controls say, with no delay.")
+        bool, typer.Option("--retries", help="Retry a lone task as its controls say, with no delay.")
     ] = False,
+    signals: Annotated[
+        list[str] | None,
+        typer.Option("--signal", metavar="NAME[=JSON]", help="Answer a workflow's signal when it opens."),
+    ] = None,
     as_json: AsJson = False,
     embedded: Embedded = False,
 ) -> int:
-    """Run a task to its end, in this process.
+    """Run a task or a workflow to its end, in this process.
 
     It needs no Conductor, and without --on it works on local/main in the embedded store.
 
@@ -58,38 +67,70 @@ async def run(
     Example:
       perago run count.py --params '{"word": "tea"}' --from in --to out
     """
-    task, given = load_target(target), read_params(params)
-    _check_folders(task, source, destination, on)
+    what, given = load_task_or_workflow(target), read_params(params)
+    once = isinstance(what, TaskDefinition) and not retries
+    program = program_for(what, overrides=NO_DELAYS | ({"retryCount": 0} if once else {}))
+    answers = answers_for(program.definition, dict(map(_read_signal, signals or ())))
+    _check_folders(program, source, destination, on)
     location = Location.parse(on or "local/main")
     try:
-        task.params.decode(given)  # Before --from commits anything.
+        program.params.decode(given)  # Before --from commits anything.
     except TaskInputError as error:
-        return end_with(RunStatus(None, "failed", None, None, error.describe()), as_json=as_json)
+        return end_with(refused(error), as_json=as_json, steps=program.is_workflow)
 
     async with open_backends(embedded=embedded) as backends, aclosing(Children([target])) as children:
         services = Services(backends, backends.embedded_orchestrator, HeadFence(backends.settings.fence))
         input: dict[str, Any] = {"params": given}
-        if task.workspace:
-            commit = await _input_commit(backends, services.fence, location, task.workspace.prefix, source)
+        if program.prefix:
+            commit = await _input_commit(backends, services.fence, location, program.prefix, source)
             input["workspace"] = workspace_json(location, commit)
-        overrides = {"retryDelaySeconds": 0} | ({} if retries else {"retryCount": 0})
-        jobs = function_jobs([task], services, Folders.of(backends.settings), children)
-        status = await run_here(lone_workflow(task, overrides=overrides), input, jobs, services)
-        code = end_with(status, as_json=as_json)
-        if destination and task.workspace and status.workspace:
+        jobs = function_jobs(program.code.tasks, services, Folders.of(backends.settings), children)
+        status = await run_here(
+            program.definition,
+            input,
+            jobs | builtin_jobs(program.code.workflows, services),
+            services,
+            companions=program.companions,
+            # One to spare, for a rollback that starts while cancelled steps are still stopping.
+            slots=min(program.width, MOST_SLOTS) + program.is_workflow,
+            answers=answers,
+            on_wait=_announce,
+            on_interrupt=lambda: note(
+                "Cancelling the run, and compensating. Press Ctrl-C again to stop now."
+            ),
+        )
+        code = end_with(status, as_json=as_json, steps=program.is_workflow)
+        if program.is_workflow and not as_json and "perago retry" in (status.advice or ""):
+            note(f"A retry needs a worker: `perago start {shlex.quote(target)} --embedded`.")
+        if destination and program.prefix and status.workspace:
             repository = backends.repository(location.repository)
-            count = await copy_out(
-                repository, status.workspace["ref"], task.workspace.key_prefix, destination
-            )
+            # Follow-ups commit after the run's own last commit.
+            follow_ups = any(".follow_up." in each["name"] for each in program.companions)
+            outcome = await repository.head(location.branch) if follow_ups else status.workspace["ref"]
+            count = await copy_out(repository, outcome, key_prefix(program.prefix), destination)
             note(f"Copied {counted(count, 'file')} to {destination}.")
     return code
 
 
-def _check_folders(
-    task: TaskDefinition, source: Path | None, destination: Path | None, on: str | None
-) -> None:
-    if task.workspace is None and (source or destination or on):
-        raise UsageError(f"{task.name} takes no folder, so leave out --from, --to and --on.")
+def _read_signal(argument: str) -> tuple[str, dict[str, Any]]:
+    name, equals, data = argument.partition("=")
+    return name, read_params(data if equals else None, flag="--signal")
+
+
+async def _announce(step: StepEntry, wait: TaskRecord) -> None:
+    if step.kind == "sleep":
+        note(f"{step.name}: sleeping for {wait.input['duration']}")
+    else:
+        name = shlex.quote(step.name)
+        note(
+            f"Waiting. In another terminal, run: perago signal {wait.workflow_id} {name} --data JSON\n"
+            f"To answer it beforehand, run with --signal {name}=JSON."
+        )
+
+
+def _check_folders(program: Program, source: Path | None, destination: Path | None, on: str | None) -> None:
+    if program.prefix is None and (source or destination or on):
+        raise UsageError(f"{program.name} takes no folder, so leave out --from, --to and --on.")
     if source and not source.is_dir():
         raise UsageError(f"--from {source} is not a folder. Check the path.")
     if destination and destination.exists() and not destination.is_dir():

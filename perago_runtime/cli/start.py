@@ -17,6 +17,7 @@ from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.worker.children import Children
 from perago_runtime.worker.service import Service
 from perago_runtime.worker.startup import require_settings
+from perago_runtime.workflows.builtin.job import builtin_jobs
 from perago_runtime.workspace.folders import Folders
 
 
@@ -41,13 +42,15 @@ async def start(
     """
     settings = load_settings()
     with Service(settings, listen) as service:
-        tasks = load_targets(targets).tasks
+        loaded = load_targets(targets)
+        tasks = loaded.tasks
         async with (
             Backends(settings, embedded=embedded) as backends,
             aclosing(Children(targets or [], service.observer)) as children,
         ):
             services = Services(backends, backends.orchestrator, HeadFence(settings.fence))
             jobs = function_jobs(tasks, services, folders := Folders.of(settings), children)
+            jobs |= builtin_jobs(loaded.workflows, services)
             if not embedded:
                 require_settings(backends, jobs)
             if any(job.workspace for job in jobs.values()):

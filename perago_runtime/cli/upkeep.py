@@ -9,11 +9,15 @@ import typer
 
 from perago_runtime.cli.arguments import AsJson, DryRun, Embedded, LocationArgument, seconds
 from perago_runtime.cli.frame import open_backends
-from perago_runtime.cli.output import print_json, say
+from perago_runtime.cli.output import print_json, say, warn
+from perago_runtime.errors import Unavailable, UsageError
 from perago_runtime.protocol import prepare as preparing
 from perago_runtime.protocol import sweep as sweeping
 from perago_runtime.protocol.names import Location, short
+from perago_runtime.protocol.orchestrator import Orchestrator
 from perago_runtime.worker.logs import LogObserver
+from perago_runtime.workflows.control import start_rollback
+from perago_runtime.workflows.listing import orphans
 
 
 async def prepare(location: LocationArgument, as_json: AsJson = False, embedded: Embedded = False) -> None:
@@ -51,7 +55,7 @@ async def sweep(
     as_json: AsJson = False,
     embedded: Embedded = False,
 ) -> None:
-    """Delete the private branches that crashes left behind.
+    """Delete the private branches that crashes left behind, and start rollbacks that never started.
 
     A branch goes once Conductor says that its attempt or run is over. In doubt, it stays.
 
@@ -74,7 +78,28 @@ async def sweep(
             if not as_json:
                 action = ("would delete" if dry_run else "deleted") if verdict.over else "kept"
                 say(f"{action} {verdict.branch}: {verdict.reason}")
+        rollbacks = await _start_rollbacks(backends.orchestrator_for(name), name, dry_run)
+    for run_id in () if as_json else rollbacks:
+        say(f"{'would start' if dry_run else 'started'} the rollback of run {run_id}")
     if as_json:
-        print_json({"dry_run": dry_run, "branches": verdicts})
+        print_json({"dry_run": dry_run, "branches": verdicts, "rollbacks": rollbacks})
     elif not verdicts:
         say(f"{name} has no private branches.")
+
+
+async def _start_rollbacks(orchestrator: Orchestrator | None, repository: str, dry_run: bool) -> list[str]:
+    """Returns the ids of their runs. One that cannot be started must not hold up the others."""
+    started: list[str] = []
+    if orchestrator is None:
+        return started
+    try:
+        async for ledger in orphans(orchestrator, repository):
+            try:
+                if not dry_run:
+                    await start_rollback(orchestrator, ledger)
+                started.append(ledger.run.id)
+            except UsageError as error:
+                warn(f"Run {ledger.run.id} needs a rollback. {error.reason}")
+    except Unavailable as error:
+        warn(f"The search for rollbacks that never started is incomplete. {error.reason}")
+    return started

@@ -6,7 +6,7 @@ three-way merge, in which lakeFS can silently drop files.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias, assert_never
 
@@ -71,7 +71,7 @@ class Stager:
         if not edits and not leftovers:
             return head
         branch = await self.scratch.branch(head)
-        await self._take(leftovers, self.base, branch)
+        await take(self.repository, leftovers, self.base, branch)
         if deletes:
             await self.repository.delete(branch, edits.deletes)
         if edits.writes:
@@ -97,8 +97,8 @@ class Stager:
         outside = [d async for d in self.repository.diff(merged, head) if not within(d.key, scopes)]
         if not inside and not outside:
             return merged
-        await self._take(inside, work, branch)
-        await self._take(outside, head, branch)
+        await take(self.repository, inside, work, branch)
+        await take(self.repository, outside, head, branch)
         return await self.repository.commit(branch, _MESSAGE)
 
     async def _differences(self, old: CommitId, new: CommitId, scopes: tuple[str, ...]) -> list[Difference]:
@@ -107,9 +107,12 @@ class Stager:
         found = {d.key: d for scope in scopes async for d in self.repository.diff(old, new, scope)}
         return [difference for key, difference in found.items() if within(key, scopes)]
 
-    async def _take(self, differences: list[Difference], source: CommitId, branch: str) -> None:
-        """Make the branch agree with `source`, the newer side of these differences."""
-        if gone := [d.key for d in differences if d.kind == "removed"]:
-            await self.repository.delete(branch, gone)
-        if present := [d.key for d in differences if d.kind != "removed"]:
-            await self.repository.copy(source, present, branch)
+
+async def take(
+    repository: Repository, differences: Sequence[Difference], source: CommitId, branch: str
+) -> None:
+    """Make the branch agree with `source`, the newer side of these differences."""
+    if gone := [d.key for d in differences if d.kind == "removed"]:
+        await repository.delete(branch, gone)
+    if present := [d.key for d in differences if d.kind != "removed"]:
+        await repository.copy(source, present, branch)

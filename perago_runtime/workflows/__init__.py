@@ -1,1 +1,1 @@
-"""Runs: what is started on the orchestrator, and how it ended."""
+"""Workflows: compiling them, their built-in tasks, and starting, watching and steering runs."""

@@ -4,15 +4,28 @@ from __future__ import annotations
 
 import asyncio
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import suppress
 
+from perago_runtime.backends.embedded.orchestrator import EmbeddedOrchestrator
+from perago_runtime.errors import PeragoError
 from perago_runtime.protocol.attempt import Services
 from perago_runtime.protocol.job import Job
 from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.orchestrator import Delivery, Json
+from perago_runtime.protocol.orchestrator import Delivery, Json, TaskRecord
 from perago_runtime.worker.logs import LogObserver
 from perago_runtime.worker.worker import Worker
+from perago_runtime.workflows.control import cancel
+from perago_runtime.workflows.ledger import attempts
+from perago_runtime.workflows.manifest import StepEntry, read_manifest
+from perago_runtime.workflows.records import read_ledger
+from perago_runtime.workflows.signals import answer, find_signal
 from perago_runtime.workflows.status import RunStatus, wait_for
+
+_PAUSE = 0.05
+
+OnWait = Callable[[StepEntry, TaskRecord], Awaitable[None]]
+"""Hears once of each timer, and of each signal that has no answer, when it opens."""
 
 
 async def run_here(
@@ -22,18 +35,66 @@ async def run_here(
     services: Services,
     *,
     observe: Callable[[Delivery | None], Observer] = LogObserver,
+    companions: Sequence[Json] = (),
+    slots: int = 1,
+    answers: Mapping[str, Json] | None = None,
+    on_wait: OnWait | None = None,
+    on_interrupt: Callable[[], None] | None = None,
 ) -> RunStatus:
+    """Its rollback and its follow-ups are waited for too.
+
+    `answers` come from `answers_for`. With `on_interrupt`, a first Ctrl-C cancels the run and compensates.
+    """
+    orchestrator = services.orchestrator
+    assert isinstance(orchestrator, EmbeddedOrchestrator)
+    await orchestrator.register_workflows(companions)
     # A domain of its own, so that two runs that share a home never take each other's tasks.
     domain = uuid.uuid4().hex
-    run_id = await services.orchestrator.start(definition, input, domain=domain)
-    worker = Worker(jobs, services, domain=domain, observe=observe, long_poll=0.0)
+    run_id = await orchestrator.start(definition, input, domain=domain)
+    worker = Worker(jobs, services, slots=slots, domain=domain, observe=observe, long_poll=0.0)
     try:
         async with asyncio.TaskGroup() as group:
-            group.create_task(worker.serve())
-            status = await wait_for(services.orchestrator, run_id, longest_pause=0.05)
+            serving = group.create_task(worker.serve())
+            attending = group.create_task(_attend(orchestrator, run_id, answers or {}, on_wait))
+            try:
+                status = await wait_for(orchestrator, run_id, longest_pause=_PAUSE)
+            except asyncio.CancelledError:
+                if on_interrupt and definition.get("failureWorkflow") and not serving.cancelling():
+                    on_interrupt()
+                    with suppress(PeragoError):  # It is too late, so the run is let finish.
+                        await cancel(orchestrator, run_id)
+                    await wait_for(orchestrator, run_id, longest_pause=_PAUSE)
+                raise
+            attending.cancel()
+            if slots > 1 and status.state != "finished":
+                worker.stop()  # A step that was cancelled would learn of it only at its next heartbeat.
             worker.drain()
     except ExceptionGroup as failures:
         raise failures.exceptions[0] from None
     finally:
-        await services.orchestrator.terminate(run_id, "interrupted: The command was stopped.")
+        await orchestrator.abandon(domain, "cancelled: The command was stopped.")
     return status
+
+
+def answers_for(definition: Json, signals: Mapping[str, Json]) -> dict[str, Json]:
+    """Signals that are known before the run starts, checked, and by their steps' full names."""
+    manifest = read_manifest(definition)
+    assert manifest is not None
+    return {find_signal(manifest, name, data).name: data for name, data in signals.items()}
+
+
+async def _attend(
+    orchestrator: EmbeddedOrchestrator, run_id: str, answers: Mapping[str, Json], on_wait: OnWait | None
+) -> None:
+    ledger = await read_ledger(orchestrator, run_id)
+    unopened = [step for step in ledger.manifest.steps if step.kind in ("signal", "sleep")]
+    while unopened:
+        run = await orchestrator.run(run_id)
+        for step, tried in [(step, attempts(run, step.reference)) for step in unopened]:
+            if tried:
+                unopened.remove(step)
+                if step.name in answers:
+                    await orchestrator.finish_wait(tried[-1], answer(answers[step.name]))
+                elif on_wait:
+                    await on_wait(step, tried[-1])
+        await asyncio.sleep(_PAUSE)

@@ -3,47 +3,144 @@
 from __future__ import annotations
 
 import asyncio
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Literal, TypeAlias
 
 from perago_runtime.errors import Unavailable
 from perago_runtime.protocol.clock import now
 from perago_runtime.protocol.orchestrator import OPEN_RUN, Json, Orchestrator, Run
+from perago_runtime.workflows.advice import next_step
+from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger, blame, cause, first_failure
+from perago_runtime.workflows.records import follow_ups_of, read_ledger
+from perago_runtime.workflows.step_status import StepStatus, step_statuses, summary
+
+State: TypeAlias = Literal[
+    "created",
+    "running",
+    "finished",
+    "skipped",
+    "failed",
+    "needs_rollback",
+    "rolled_back",
+    "rollback_failed",
+    "needs_confirm",
+]
 
 PATIENCE = 300.0
 """Seconds of silence after which waiting for a run gives up. A restart of Conductor takes less."""
+ROLLBACK_GRACE = 10.0
+"""Seconds for which a wait expects a rollback to appear. Terminating a run in Conductor's UI starts none."""
 
 
 @dataclass(frozen=True, slots=True)
 class RunStatus:
+    """The attributes are the keys of `perago status ID --json`.
+
+    Attributes:
+        id: None if the input was refused before a run could start.
+        workspace: Once it has finished, the location and the commit that it ended at.
+        result: Once it has finished, the result of the task, or of a workflow's last step.
+        reason: Why it is in this state, starting with an error's code.
+        cause: Why it ended badly. That differs from `reason` where its rollback failed too.
+        advice: What a person can do next, if anything.
+        publication: An atomic workflow's one commit.
+        rollbacks: The ids of its rollbacks in Conductor, oldest first.
+    """
+
     id: str | None
-    """None if the input was refused before a run could start."""
-    state: str
+    state: State
     workspace: Json | None
     result: Json | None
     reason: str | None
+    cause: str | None = None
+    advice: str | None = None
+    name: str | None = None
+    started: datetime | None = None
+    seconds: float | None = None
+    steps: Mapping[str, StepStatus] = field(default_factory=dict)
+    publication: StepStatus | None = None
+    rollbacks: tuple[str, ...] = ()
 
 
-def run_status(run: Run) -> RunStatus:
+def state_of(ledger: Ledger) -> State:
+    run = ledger.run
     if run.status in OPEN_RUN:
-        return RunStatus(run.id, "running", None, None, None)
+        return "running" if any(task.started for task in run.tasks) else "created"
     if run.status == "COMPLETED":
-        return RunStatus(run.id, "finished", run.output.get("workspace"), run.output.get("result"), None)
-    # The task's own reason starts with its code. Conductor wraps it in words of its own for the run.
-    failed = [task for task in run.tasks if task.reason and not task.retried and task.status != "CANCELED"]
-    return RunStatus(run.id, "failed", None, None, failed[-1].reason if failed else run.reason or run.status)
+        return "skipped" if ledger.manifest.steps and run.output.get("skipped") is True else "finished"
+    if ledger.is_past_return:
+        return "needs_confirm"
+    if not ledger.outstanding and not ledger.is_in_doubt:
+        return "rolled_back" if ledger.owed else "failed"
+    gave_up = not ledger.is_rolling_back and any(r.status in ENDED_BADLY for r in ledger.current_rollbacks)
+    return "rollback_failed" if gave_up else "needs_rollback"
+
+
+def run_status(ledger: Ledger, follow_ups: Mapping[str, Run]) -> RunStatus:
+    run, state, steps = ledger.run, state_of(ledger), step_statuses(ledger, follow_ups)
+    output = run.output if state == "finished" else {}
+    why = cause(run, ledger.manifest) if run.status in ENDED_BADLY else None
+    reason = {"rollback_failed": _rollback_failure(ledger, steps), "skipped": run.reason}.get(state, why)
+    return RunStatus(
+        run.id,
+        state,
+        output.get("workspace"),
+        output.get("result"),
+        reason,
+        cause=why,
+        advice=next_step(state, ledger, steps),
+        name=run.name,
+        started=datetime.fromtimestamp(run.created / 1000, UTC),
+        seconds=None if run.status in OPEN_RUN else max(0, run.ended - run.created) / 1000,
+        steps=steps,
+        publication=summary(run, ledger.publication) if ledger.manifest.publication else None,
+        rollbacks=tuple(each.id for each in ledger.rollbacks),
+    )
+
+
+async def status_of(orchestrator: Orchestrator, workflow_id: str) -> RunStatus:
+    ledger = await read_ledger(orchestrator, workflow_id)
+    return run_status(ledger, await follow_ups_of(orchestrator, ledger))
 
 
 async def wait_for(orchestrator: Orchestrator, workflow_id: str, *, longest_pause: float = 1.0) -> RunStatus:
+    """Until nothing more happens by itself: the run has ended, and so have its rollback and follow-ups."""
     pause, heard = 0.01, now()
+    busy = heard
     while True:
         try:
-            status = run_status(await orchestrator.run(workflow_id))
+            ledger = await read_ledger(orchestrator, workflow_id)
+            follow_ups = await follow_ups_of(orchestrator, ledger)
         except Unavailable:
             if now() - heard > PATIENCE:
                 raise
         else:
-            if status.state != "running":
-                return status
             heard = now()
+            if ledger.is_rolling_back or any(
+                r.status in OPEN_RUN for r in (ledger.run, *follow_ups.values())
+            ):
+                busy = heard
+            elif not awaits_rollback(ledger) or heard - busy > ROLLBACK_GRACE:
+                return run_status(ledger, follow_ups)
         await asyncio.sleep(pause)
         pause = min(pause * 1.3, longest_pause)
+
+
+def awaits_rollback(ledger: Ledger) -> bool:
+    """Whether a rollback has work to do, if only a private branch to drop, and none is under way or over."""
+    state = state_of(ledger)
+    if state == "needs_rollback":
+        return not ledger.is_rolling_back
+    return state == "failed" and bool(ledger.manifest.private) and not ledger.current_rollbacks
+
+
+def _rollback_failure(ledger: Ledger, steps: Mapping[str, StepStatus]) -> str | None:
+    for step in reversed(ledger.outstanding):
+        if steps[step.name].state == "rollback_failed" and (rounds := ledger.compensation(step)):
+            return blame(rounds[-1][1][-1], f"compensating {step.name}")
+    for rollback in reversed(ledger.current_rollbacks):
+        if failed := first_failure(rollback):
+            return blame(failed, "the rollback")
+    return "cancelled: The rollback was stopped."

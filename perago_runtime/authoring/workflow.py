@@ -1,0 +1,260 @@
+"""The `Workflow` builder. It only records: `perago_runtime.workflows` checks the whole, and compiles it."""
+
+from __future__ import annotations
+
+import re
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import count
+from typing import Any, Literal, TypeAlias
+
+from pydantic import Field
+
+from perago_runtime.authoring.controls import TaskControls
+from perago_runtime.authoring.options import Options
+from perago_runtime.authoring.references import Reference
+from perago_runtime.authoring.steps import ChildStep, SignalStep, SleepStep, Step, TaskStep, writes
+from perago_runtime.authoring.task import TaskDefinition, definition_of
+from perago_runtime.authoring.timing import Duration, check_cron, whole_seconds
+from perago_runtime.authoring.values import ParamsCodec
+from perago_runtime.errors import TaskDefinitionError
+
+RollbackPolicy: TypeAlias = Literal[
+    "strict_sequential", "grouped_parallel", "retry_with_backoff", "circuit_breaker", "best_effort_parallel"
+]
+After: TypeAlias = Step | str | Sequence[Step | str] | None
+Function: TypeAlias = Callable[..., Any]
+
+
+class WorkflowOptions(Options):
+    atomic: bool = Field(strict=True)
+    on_advance: Literal["fail", "rebase"]
+    rollback_policy: RollbackPolicy
+    max_parallel: int | None = Field(ge=1, strict=True)
+    timeout: int | None
+    schedule: str | None
+
+
+WorkflowOptions.__name__ = "Workflow"  # Errors begin with this, and it is what the author wrote.
+
+
+class Workflow:
+    """Several tasks that Conductor runs as one.
+
+    Args:
+        name: Its name in Conductor: letters, digits, `.`, `_` and `-`.
+        params: The type of its params: a pydantic model, a dataclass or a TypedDict.
+        atomic: Steps publish to a private branch, and one commit puts all their work on the target.
+        on_advance: When others commit during the run, "fail", or "rebase" if they stay out of the
+            folders that the run writes.
+        rollback_policy: The order of compensations, and what happens when one fails.
+        max_parallel: How many tasks of one run may be under way at once.
+        timeout: The limit on a run, as "90s", seconds or a timedelta.
+        schedule: A five-field cron line, in UTC.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        params: Any = None,
+        atomic: bool = False,
+        on_advance: Literal["fail", "rebase"] = "fail",
+        rollback_policy: RollbackPolicy = "strict_sequential",
+        max_parallel: int | None = None,
+        timeout: Duration | None = None,
+        schedule: str | None = None,
+    ) -> None:
+        if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.-]*", name):
+            raise TaskDefinitionError(
+                f"{name!r} cannot name a workflow. Use ASCII letters, digits, '.', '_' and '-'."
+            )
+        if name.endswith(".rollback") or ".follow_up." in name:
+            raise TaskDefinitionError(f"{name!r} is the kind of name that a workflow's own parts get.")
+        self.name = name
+        # Underscores keep what the compiler reads out of the promised API. It comes through `declared`.
+        self._steps: list[Step] = []
+        caller = sys._getframe(1)
+        self._origin = caller.f_globals.get("__name__"), f"{caller.f_code.co_filename}:{caller.f_lineno}"
+        with blamed(self):
+            self._params = ParamsCodec(params)
+            limit = None if timeout is None else whole_seconds(timeout, "timeout")
+            line = check_cron(schedule) if isinstance(schedule, str) else schedule
+        self._options = WorkflowOptions(
+            atomic=atomic,
+            on_advance=on_advance,
+            rollback_policy=rollback_policy,
+            max_parallel=max_parallel,
+            timeout=limit,
+            schedule=line,
+        )
+
+    @property
+    def params(self) -> Any:
+        """The run's params. Give it to a step whole, or take its fields, as in `flow.params.order_id`."""
+        return Reference(self, "params")
+
+    def step(
+        self,
+        task_or_workflow: Function | Workflow,
+        *,
+        name: str | None = None,
+        params: object = None,
+        after: After = None,
+        controls: TaskControls | None = None,
+        compensate: Function | Literal["undo"] | None = None,
+        confirm: Function | None = None,
+        optional: bool = False,
+        follow_up: bool = False,
+    ) -> Step:
+        """Add a task, or another workflow.
+
+        Args:
+            task_or_workflow: A task's function, or a `Workflow`, whose steps then become part of this run.
+            name: Defaults to the function's name, or the last part of the workflow's.
+            params: A reference, a model, or a dict that may hold references at any depth.
+            after: The steps to wait for, or their names. It defaults to the one declared before, and
+                `[]` means none. A step whose result is used is always waited for.
+            controls: Its `retry`, `timeout` and `limits`, where given, replace the task's for this step.
+            compensate: A task that takes this step's result and cancels its effect if the run fails,
+                or "undo" for a commit that takes back its files.
+            confirm: A task that takes this step's result and makes it final, once all steps are through.
+            optional: Go on if it fails. Its result is then None.
+            follow_up: Run it after all else, apart from the run, which its failure does not fail.
+        """
+        what = task_or_workflow
+        if name is None:
+            name = (
+                what.name.rpartition(".")[2] if isinstance(what, Workflow) else getattr(what, "__name__", "")
+            )
+        with blamed(self, name):
+            common: dict[str, Any] = {"name": name, "params": params, "after": _steps_in(after)}
+            if isinstance(what, Workflow):
+                unfit = {
+                    "controls": controls,
+                    "confirm": confirm,
+                    "optional": optional,
+                    "follow_up": follow_up,
+                }
+                _refuse(unfit | {"compensate": compensate not in (None, "undo")}, "a workflow", "its steps")
+                if self in _family(what):
+                    raise TaskDefinitionError(f"{what.name} would contain itself.")
+                return self._add(ChildStep(**common, workflow=what, undo=compensate == "undo"))
+            if follow_up:
+                _refuse({"compensate": compensate, "confirm": confirm}, "a follow-up", "ordinary steps")
+            task = definition_of(what)
+            step = TaskStep(
+                **common,
+                task=task,
+                controls=_laid_over(task.controls, controls),
+                compensate=_compensation(compensate, task),
+                confirm=None if confirm is None else definition_of(confirm),
+                optional=optional,
+                follow_up=follow_up,
+            )
+            return self._add(step)
+
+    def wait_for_signal(self, name: str, *, timeout: Duration | None = None, after: After = None) -> Step:
+        """Wait for `perago signal ID NAME`, whose data is the result. The run fails after `timeout`."""
+        with blamed(self, name):
+            seconds = None if timeout is None else whole_seconds(timeout, "timeout")
+            return self._add(SignalStep(name=name, after=_steps_in(after), timeout=seconds))
+
+    def sleep(self, duration: Duration, *, name: str | None = None, after: After = None) -> Step:
+        """Wait for a time. Conductor keeps the timer, so no worker is held up."""
+        if name is None:
+            names = ("sleep" if number == 1 else f"sleep_{number}" for number in count(1))
+            name = next(each for each in names if all(step.name != each for step in self._steps))
+        with blamed(self, name):
+            seconds = whole_seconds(duration, "duration")
+            return self._add(SleepStep(name=name, after=_steps_in(after), seconds=seconds))
+
+    def __repr__(self) -> str:
+        return f"Workflow({self.name!r})"
+
+    def _add(self, step: Step) -> Step:
+        if not isinstance(step.name, str) or not re.fullmatch(r"\w[\w -]*(?<! )", step.name):
+            raise TaskDefinitionError("give it a name of letters, digits, spaces, '_' and '-', with name=.")
+        if any(other.name == step.name for other in self._steps):
+            raise TaskDefinitionError(
+                "there is a step of that name already. Give this one another with name=."
+            )
+        self._steps.append(step)
+        return step
+
+
+@dataclass(frozen=True)
+class Declared:
+    """All that was said about a workflow."""
+
+    steps: tuple[Step, ...]
+    params: ParamsCodec
+    options: WorkflowOptions
+    module: str | None
+    source: str
+    """The file and line that made it."""
+    tasks: tuple[TaskDefinition, ...]
+    family: tuple[Workflow, ...]
+    """Itself, and its children at every depth."""
+
+
+def declared(flow: Workflow) -> Declared:
+    tasks = tuple(task for step in flow._steps for task in step.tasks())
+    return Declared(
+        tuple(flow._steps), flow._params, flow._options, *flow._origin, tasks, tuple(_family(flow))
+    )
+
+
+@contextmanager
+def blamed(flow: Workflow, step: object = None) -> Iterator[None]:
+    """Say where a mistake is."""
+    try:
+        yield
+    except TaskDefinitionError as error:
+        where = "" if step is None else f", step {step!r}"
+        raise TaskDefinitionError(f"Workflow {flow.name!r}{where}: {error.reason}") from None
+
+
+def _family(flow: Workflow) -> Iterator[Workflow]:
+    yield flow
+    for step in flow._steps:
+        if isinstance(step, ChildStep):
+            yield from _family(step.workflow)
+
+
+def _steps_in(after: object) -> tuple[Step | str, ...] | None:
+    if after is None:
+        return None
+    steps = tuple(after) if isinstance(after, list | tuple) else (after,)
+    if wrong := [step for step in steps if not isinstance(step, Step | str)]:
+        raise TaskDefinitionError(f"after= takes what step() returned, or a step's name, not {wrong[0]!r}.")
+    return steps
+
+
+def _refuse(given: Mapping[str, object], kind: str, instead: str) -> None:
+    if used := [name for name, value in given.items() if value]:
+        raise TaskDefinitionError(f"{kind} cannot have {used[0]}=. That is for {instead}.")
+
+
+def _compensation(compensate: object, task: TaskDefinition) -> TaskDefinition | Literal["undo"] | None:
+    if compensate is None:
+        return None
+    if callable(compensate):
+        return definition_of(compensate)
+    if compensate != "undo":
+        raise TaskDefinitionError(f'compensate= takes a task\'s function or "undo", not {compensate!r}.')
+    if not writes(task):
+        raise TaskDefinitionError(f'{task.name} publishes nothing, so compensate="undo" has nothing to undo.')
+    return "undo"
+
+
+def _laid_over(own: TaskControls, given: object) -> TaskControls:
+    if given is None:
+        return own
+    if not isinstance(given, TaskControls):
+        raise TaskDefinitionError(f"controls= takes TaskControls(...), not {given!r}.")
+    if given.publish_budget not in (None, own.publish_budget):
+        raise TaskDefinitionError("the worker reads publish_budget from the task, so set it in @task.")
+    return own.model_copy(update={name: getattr(given, name) for name in given.model_fields_set})

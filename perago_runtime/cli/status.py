@@ -1,0 +1,117 @@
+"""`perago status`."""
+
+from __future__ import annotations
+
+import textwrap
+from contextlib import aclosing, suppress
+from typing import Annotated, cast, get_args
+
+import typer
+
+from perago_runtime.cli.arguments import AsJson, Embedded
+from perago_runtime.cli.drawing import duration, in_colour, step_table, table
+from perago_runtime.cli.frame import open_backends
+from perago_runtime.cli.output import note, print_json, say
+from perago_runtime.cli.runs import orchestrator_of
+from perago_runtime.errors import PeragoError, UsageError
+from perago_runtime.protocol.names import short
+from perago_runtime.protocol.orchestrator import Orchestrator
+from perago_runtime.workflows.listing import list_runs
+from perago_runtime.workflows.status import RunStatus, State, run_status, status_of
+from perago_runtime.workflows.step_status import StepStatus
+
+_LISTED = ("id", "state", "name", "started", "seconds", "reason")
+_LOG_LINES = 20
+
+
+async def status(
+    run_id: Annotated[
+        str | None, typer.Argument(metavar="[ID]", help="A run's id. Without one, runs are listed.")
+    ] = None,
+    state: Annotated[
+        str | None, typer.Option(metavar="S", help=f"List only these: {', '.join(get_args(State))}.")
+    ] = None,
+    workflow: Annotated[str | None, typer.Option(metavar="NAME", help="List only this one's runs.")] = None,
+    limit: Annotated[int, typer.Option("-n", "--limit", min=1, metavar="N", help="How many to list.")] = 50,
+    as_json: AsJson = False,
+    embedded: Embedded = False,
+) -> None:
+    """Show how a run stands and what to do next, or list runs.
+
+    \b
+    Example:
+      perago status --state rollback_failed
+    """
+    if state not in (None, *get_args(State)):
+        raise UsageError(f"There is no state {state!r}. Choose from: {', '.join(get_args(State))}.")
+    if run_id is not None and (state or workflow):
+        raise UsageError("--state and --workflow are for the list. Leave them out, or the id.")
+    async with open_backends(embedded=embedded) as backends:
+        if run_id is None:
+            await _list(backends.orchestrator, cast(State | None, state), workflow, limit, as_json)
+            return
+        orchestrator = await orchestrator_of(run_id, backends)
+        found = await status_of(orchestrator, run_id)
+        if as_json:
+            print_json(found)
+        else:
+            await _draw(found, orchestrator)
+
+
+async def _list(
+    orchestrator: Orchestrator, state: State | None, name: str | None, limit: int, as_json: bool
+) -> None:
+    runs: list[RunStatus] = []
+    async with aclosing(list_runs(orchestrator, state=state, name=name)) as ledgers:
+        async for ledger in ledgers:
+            if len(runs) == limit:
+                note(f"These are the newest {limit}. There are more: raise -n.")
+                break
+            runs.append(run_status(ledger, {}))
+    if as_json:
+        print_json([{key: getattr(run, key) for key in _LISTED} for run in runs])
+    elif runs:
+        rows = [
+            (str(r.id), r.state, str(r.name), _started(r), duration(r.seconds), (r.reason or "")[:60])
+            for r in runs
+        ]
+        print("\n".join(table([("ID", "STATE", "NAME", "STARTED", "TIME", "REASON"), *rows], colour=True)))
+    else:
+        say(f"No run is {state}." if state else "There are no runs.")
+
+
+async def _draw(run: RunStatus, orchestrator: Orchestrator) -> None:
+    print(in_colour(run.state), end="")
+    say(f": {run.name}, run {run.id}")
+    took = f", took {duration(run.seconds)}" if run.seconds is not None else ""
+    where = run.workspace
+    facts = {
+        "started": _started(run) + took,
+        "ended at": where and f"{where['repository']}/{where['branch']} at {short(where['ref'])}",
+        "reason": run.reason,
+        "cause": run.cause if run.cause != run.reason else None,
+        "see": orchestrator.link(str(run.id)),
+    }
+    say("\n".join(f"  {name + ':':<10}{value}" for name, value in facts.items() if value))
+    print("", *step_table(run, colour=True), sep="\n")
+    for name, step in run.steps.items():
+        for role, part in (("", step), (" (confirm)", step.confirm), (" (compensation)", step.compensation)):
+            if part and part.reason and part.task_id and not _is_borrowed(part):
+                say(f"\n{name}{role}, task {part.task_id}:\n  {part.reason}")
+                await _show_log(part.task_id, orchestrator)
+    if run.advice:
+        say(f"\n{run.advice}")
+
+
+def _is_borrowed(step: StepStatus) -> bool:
+    return any(part and part.reason == step.reason for part in (step.confirm, step.compensation))
+
+
+async def _show_log(task_id: str, orchestrator: Orchestrator) -> None:
+    with suppress(PeragoError):  # Logs are an extra, which a server without an index does not have.
+        if lines := "\n".join(await orchestrator.logs(task_id)).splitlines():
+            say(textwrap.indent("\n".join(lines[-_LOG_LINES:]), "  | "))
+
+
+def _started(run: RunStatus) -> str:
+    return f"{run.started:%Y-%m-%d %H:%M:%S} UTC"

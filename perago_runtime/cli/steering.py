@@ -1,0 +1,104 @@
+"""`perago signal`, `cancel` and `retry`."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from perago_runtime.cli.arguments import AsJson, Embedded, RunId, Wait, seconds
+from perago_runtime.cli.ending import end_with
+from perago_runtime.cli.frame import FAILED, open_backends
+from perago_runtime.cli.output import note, print_json, say
+from perago_runtime.cli.params import read_params
+from perago_runtime.cli.runs import orchestrator_of
+from perago_runtime.protocol.orchestrator import Orchestrator
+from perago_runtime.workflows import control
+from perago_runtime.workflows.signals import send_signal
+from perago_runtime.workflows.status import status_of, wait_for
+
+
+async def signal(
+    run_id: RunId,
+    name: Annotated[str, typer.Argument(metavar="NAME", help="As given to wait_for_signal.")],
+    data: Annotated[
+        str | None, typer.Option(metavar="JSON|@FILE", help="An object, which becomes the step's result.")
+    ] = None,
+    timeout: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="Fail if the run does not get to it in this time.")
+    ] = None,
+    as_json: AsJson = False,
+    embedded: Embedded = False,
+) -> None:
+    """Send a signal to a run.
+
+    It is never lost: this waits until the run is ready for it, and fails if it cannot be delivered.
+
+    \b
+    Example:
+      perago signal ID approved --data '{"by": "sam"}'
+    """
+    given, limit = read_params(data, flag="--data"), None if timeout is None else seconds(timeout)
+    async with open_backends(embedded=embedded) as backends:
+        orchestrator = await orchestrator_of(run_id, backends)
+        early = f"The run has not got to {name} yet. Waiting for that."
+        await send_signal(orchestrator, run_id, name, given, timeout=limit, on_early=lambda: note(early))
+        await _report(orchestrator, run_id, f"delivered {name}", as_json)
+
+
+async def cancel(
+    run_id: RunId, wait: Wait = False, as_json: AsJson = False, embedded: Embedded = False
+) -> int:
+    """Stop a run, and compensate its steps.
+
+    The compensations run once a worker serves the workflow. It is safe to do this twice.
+
+    \b
+    Example:
+      perago cancel ID --wait
+    """
+    async with open_backends(embedded=embedded) as backends:
+        orchestrator = await orchestrator_of(run_id, backends)
+        await control.cancel(orchestrator, run_id)
+        if not wait:
+            await _report(orchestrator, run_id, "cancelled the run", as_json)
+            return 0
+        status = await wait_for(orchestrator, run_id)
+    end_with(status, as_json=as_json, steps=True)
+    return 0 if status.state in ("rolled_back", "failed") else FAILED
+
+
+async def retry(
+    run_id: RunId,
+    skip: Annotated[
+        list[str] | None,
+        typer.Option(metavar="STEP", help="Count this step as compensated: you have undone it by hand."),
+    ] = None,
+    wait: Wait = False,
+    as_json: AsJson = False,
+    embedded: Embedded = False,
+) -> int:
+    """Resume a failed run, confirm or follow-up, or roll back what a failed rollback left.
+
+    \b
+    Example:
+      perago retry ID --wait
+    """
+    async with open_backends(embedded=embedded) as backends:
+        orchestrator = await orchestrator_of(run_id, backends)
+        done = await control.retry(orchestrator, backends, run_id, skip=skip or ())
+        if not wait:
+            await _report(orchestrator, run_id, done, as_json)
+            return 0
+        note(done)
+        status = await wait_for(orchestrator, run_id)
+    code = end_with(status, as_json=as_json, steps=True)
+    return 0 if done == control.ROLLING_BACK and status.state in ("rolled_back", "failed") else code
+
+
+async def _report(orchestrator: Orchestrator, run_id: str, done: str, as_json: bool) -> None:
+    status = await status_of(orchestrator, run_id)
+    if as_json:
+        print_json(status)
+    else:
+        say(f"{done}; its state is now {status.state}")

@@ -1,0 +1,117 @@
+"""Running a whole workflow in a test."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from perago_runtime.api.caller import CallerRunner
+from perago_runtime.authoring.metrics import Measurement
+from perago_runtime.authoring.values import ParamsCodec
+from perago_runtime.authoring.workflow import Workflow
+from perago_runtime.errors import UsageError
+from perago_runtime.protocol.history import HistoryEntry
+from perago_runtime.protocol.orchestrator import TaskRecord
+from perago_runtime.protocol.wire import workspace_json
+from perago_runtime.testing.faults import Fault
+from perago_runtime.testing.sandbox import MAIN, Files, sandbox
+from perago_runtime.worker.assembly import function_jobs
+from perago_runtime.worker.call import Call, Listener
+from perago_runtime.workflows.builtin.job import builtin_jobs
+from perago_runtime.workflows.local import answers_for, run_here
+from perago_runtime.workflows.manifest import StepEntry
+from perago_runtime.workflows.program import NO_DELAYS, program_for
+from perago_runtime.workflows.step_status import StepStatus
+
+
+@dataclass(frozen=True)
+class WorkflowRun:
+    """How a workflow ended, once its rollback and its follow-ups had too.
+
+    Attributes:
+        state: As `perago status` gives it, such as `finished`, `failed` or `rolled_back`.
+        result: Its last step's result, as JSON. Empty unless it finished.
+        reason: Why it is in that state. It starts with the error's code.
+        steps: By name, each with `state`, `attempts`, `result` and `reason`.
+        calls: The names of the tasks whose functions were called, in order.
+        files: What the branch holds afterwards, by path from its root.
+        commits: The commits that the run and its rollback put on the branch, newest first.
+        metrics: What the functions recorded, each with `kind`, `name`, `value` and `labels`.
+    """
+
+    state: str
+    result: dict[str, Any]
+    reason: str | None
+    steps: Mapping[str, StepStatus] = field(repr=False)
+    calls: list[str] = field(repr=False)
+    files: dict[str, bytes] = field(repr=False)
+    commits: list[HistoryEntry] = field(repr=False)
+    metrics: list[Measurement] = field(repr=False)
+
+
+def run_workflow(
+    flow: Workflow,
+    params: object = None,
+    *,
+    files: Files | None = None,
+    signals: Mapping[str, object] | None = None,
+    fault: Fault | None = None,
+) -> WorkflowRun:
+    """Run a workflow's compiled definition, with its functions on this thread, one at a time.
+
+    No time passes: retries have no delay, a sleep ends at once, and a signal that is not given times out.
+
+    Args:
+        flow: The workflow.
+        params: A dict, or an instance of its params type.
+        files: The branch's files, from its root: text or bytes by path, or a folder to copy.
+        signals: The data to answer each signal with, by name.
+        fault: `"lost_completion"` loses the completion of each task's first attempt, so that it runs twice.
+    """
+    if not isinstance(flow, Workflow):
+        raise UsageError(f"run_workflow takes a Workflow, not {flow!r}. For one task, use run_task.")
+    # No hard timeouts, since a person may be standing at a breakpoint.
+    program = program_for(flow, overrides=NO_DELAYS | {"timeoutSeconds": 0, "totalTimeoutSeconds": 0})
+    definition = program.definition | {"timeoutSeconds": 0}
+    data = {name: ParamsCodec().encode(value) for name, value in (signals or {}).items()}
+    answers = answers_for(definition, data)
+    runner = _Counting(program.code.tasks)
+
+    async def run(given: object) -> WorkflowRun:
+        async with sandbox(fault) as box:
+
+            async def let_time_pass(step: StepEntry, wait: TaskRecord) -> None:
+                if "duration" not in wait.input:
+                    raise UsageError(
+                        f"{flow.name} would wait for the signal {step.name!r} for ever. "
+                        f"Answer it with signals={{{step.name!r}: {{}}}}."
+                    )
+                await box.services.orchestrator.finish_wait(wait, {})
+
+            input = {"workspace": workspace_json(MAIN, await box.seed(files, "")), "params": given}
+            jobs = function_jobs(program.code.tasks, box.services, box.folders, runner)
+            status = await run_here(
+                definition,
+                input,
+                jobs | builtin_jobs([flow], box.services),
+                box.services,
+                observe=box.observe,
+                companions=program.companions,
+                answers=answers,
+                on_wait=let_time_pass,
+            )
+            outcome = status.steps, runner.calls, await box.files(""), await box.commits(), box.metrics
+            return WorkflowRun(status.state, dict(status.result or {}), status.reason, *outcome)
+
+    return runner.serve(run(program.params.encode(params)))
+
+
+class _Counting(CallerRunner):
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.calls: list[str] = []
+
+    async def call(self, call: Call, listener: Listener) -> dict[str, Any]:
+        self.calls.append(call.task)
+        return await super().call(call, listener)

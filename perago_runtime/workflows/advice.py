@@ -1,0 +1,63 @@
+"""What a person can do about a run."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Mapping
+
+from perago_runtime.protocol.orchestrator import OPEN_RUN, Run
+from perago_runtime.workflows.ledger import Ledger, cause, code_of
+from perago_runtime.workflows.step_status import StepStatus
+
+_LASTING = {
+    "head_moved": "Others changed the branch, so a retry would fail too. Submit a new run.",
+    "invalid_params": "A retry would get the same params. Submit a new run, or change the task first.",
+    "signal_timeout": "A signal that timed out cannot be retried. Submit a new run.",
+}
+
+
+def next_step(state: str, ledger: Ledger, steps: Mapping[str, StepStatus]) -> str | None:
+    run = ledger.run
+    retry = f"`perago retry {run.id}`"
+
+    def named(kind: str, wanted: str) -> list[str]:
+        return [s.name for s in ledger.manifest.steps if s.kind == kind and steps[s.name].state == wanted]
+
+    match state:
+        case "created" | "running":
+            if run.status == "PAUSED":
+                return "It is paused. Resume it in Conductor."
+            if signals := named("signal", "running"):
+                return f"It waits for `perago signal {run.id} {shlex.quote(signals[0])}`."
+            return _unserved(run)
+        case "finished" if failed := named("follow_up", "failed"):
+            return f"The follow-up {', '.join(failed)} failed. Mend the cause, and run {retry}."
+        case "failed":
+            lasting = _LASTING.get(code_of(cause(run, ledger.manifest)) or "")
+            return lasting or f"Nothing needs undoing. Mend the cause, and {retry} resumes it."
+        case "needs_confirm":
+            return f"It is too late to roll back, so nothing was undone. Mend the cause, and {retry} ends it."
+        case "needs_rollback" if ledger.is_rolling_back:
+            under_way = [each for each in ledger.current_rollbacks if each.status in OPEN_RUN]
+            return _unserved(under_way[0])
+        case "needs_rollback":
+            return f"No rollback has started. `perago cancel {run.id}` starts it."
+        case "rollback_failed":
+            stuck = [step.name for step in ledger.outstanding if steps[step.name].state == "rollback_failed"]
+            skip = (
+                f" If you undo {stuck[-1]} by hand, add `--skip {shlex.quote(stuck[-1])}`." if stuck else ""
+            )
+            return f"Mend the cause, and {retry} rolls back what is left.{skip}"
+    return None
+
+
+def _unserved(run: Run) -> str | None:
+    if any(task.status == "IN_PROGRESS" and task.poll_count for task in run.tasks):
+        return None
+    waiting = [task for task in run.tasks if task.status == "SCHEDULED" and not task.name.isupper()]
+    if not waiting:
+        return None
+    if waiting[0].retry:
+        return f"{waiting[0].name} is to be tried again, once its delay is over and a worker takes it."
+    domain = f" --domain {shlex.quote(run.domains['*'])}" if "*" in run.domains else ""
+    return f"{waiting[0].name} waits for a worker. If none is up, run `perago start TARGET{domain}`."

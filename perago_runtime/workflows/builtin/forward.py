@@ -1,0 +1,131 @@
+"""The built-in tasks of a run that is going forward."""
+
+from __future__ import annotations
+
+import posixpath
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from perago_runtime.errors import NotFound, PeragoError
+from perago_runtime.protocol.classify import check_parent
+from perago_runtime.protocol.names import Location, key_prefix
+from perago_runtime.protocol.orchestrator import OPEN_RUN, Json, Run
+from perago_runtime.protocol.publish import Product, Publisher
+from perago_runtime.protocol.source import Source
+from perago_runtime.protocol.staging import Snapshot
+from perago_runtime.protocol.stamp import Stamp, params_digest, read_stamp
+from perago_runtime.protocol.store import Commit, CommitId
+from perago_runtime.protocol.survey import commits_between
+from perago_runtime.protocol.wire import read_workspace, workspace_json
+from perago_runtime.workflows.builtin.order import Order, outcome
+from perago_runtime.workflows.builtin.stamps import since, stamped
+from perago_runtime.workflows.private import branch_name, copy_of, newest, pinned
+
+SCHEDULED = "_startedByScheduler"
+
+
+async def open_run(order: Order) -> Product:
+    """Check the params and fill in their defaults, pin the head, and make the private branch."""
+    params = order.params.get("params")
+    if codec := order.codecs.get(order.params["workflow"]):
+        params = codec.encode(codec.decode(params))
+    if order.params.get("scheduled") and await _is_in_the_way(order):
+        return outcome(busy=True)
+    if "workspace" not in order.input:
+        return outcome(params=params)
+    target = await order.source()
+    if (index := order.params.get("private")) is None:
+        return outcome(target, params=params)
+    await _publisher(order, target, order.params["prefixes"]).needs_work()  # A doomed run stops here.
+    private = await copy_of(target, branch_name(order.run, index))
+    # An earlier attempt may have made it, from an earlier head.
+    base = await target.repository.head(private.branch)
+    at = Source(target.repository, private, base)
+    return outcome(at, params=params, target=workspace_json(target.location, base))
+
+
+async def head(order: Order) -> Product:
+    location = read_workspace(order.input).location
+    repository = order.services.store.repository(location.repository)
+    return outcome(Source(repository, location, await repository.head(location.branch)))
+
+
+async def gather(order: Order) -> Product:
+    """The commit that has the work of all the steps before. Not the head, which anybody may have moved."""
+    base = await order.source()
+    commits = [CommitId(each["ref"]) for each in order.params["of"] if each]
+    return outcome(replace(base, commit=await newest(base, commits)))
+
+
+async def publish(order: Order) -> Product:
+    """Put the private branch's work on the target, as one commit."""
+    target, work = await order.source(), pinned(order.services.store, order.params["work"])
+    commits = await since(target)
+    if work.commit == target.commit:
+        commit = target.commit
+    elif landed := _landed(order, commits, target.location):
+        commit = landed  # Whatever was committed after it: the run is past the point of no return.
+    else:
+        steps = await commits_between(target.repository, work.location, target.commit, work.commit)
+        prefixes = [*order.params["prefixes"], *map(_prefix_written, steps)]
+        publisher = _publisher(order, _past_barriers(target, commits), prefixes, len(steps))
+        commit = (await publisher.publish(Product(Snapshot(work.commit), {}))).commit
+    with suppress(PeragoError):  # A failed clean-up never changes the outcome. `perago sweep` finds it.
+        await target.repository.delete_branch(work.location.branch)
+    return outcome(replace(target, commit=commit))
+
+
+def _publisher(order: Order, target: Source, prefixes: Iterable[str], commits: int = 0) -> Publisher:
+    """It rewrites only the folders that the run writes, and only if nobody else has touched them."""
+    scopes: list[str] = []
+    for prefix in sorted(set(prefixes)):
+        if not prefix.startswith(tuple(scopes)):
+            scopes.append(prefix)
+    common = posixpath.commonpath(scopes) or "/"
+    message = f"{order.run.name}: publish the work of {commits} step{'' if commits == 1 else 's'}"
+    return order.publisher(target, tuple(scopes), order.params["on_advance"], message, prefix=common)
+
+
+def _prefix_written(commit: Commit) -> str:
+    """From the stamp, since the worker that ran a step may have had newer code than the definition."""
+    stamp = read_stamp(commit.metadata)
+    return key_prefix(stamp.prefix) if isinstance(stamp, Stamp) else ""
+
+
+def _landed(order: Order, commits: Sequence[Commit], location: Location) -> CommitId | None:
+    for commit, stamp in stamped(commits, order.assignment.delivery.key)[:1]:
+        if stamp.params_sha256 == params_digest(order.params):
+            check_parent(commit, stamp.expected_head or "", location)
+            return commit.id
+    return None
+
+
+def _past_barriers(target: Source, commits: Sequence[Commit]) -> Source:
+    """A rollback that shut out an earlier attempt left an empty commit, which is nobody's advance."""
+    for commit in reversed(commits):
+        stamp = read_stamp(commit.metadata)
+        if not isinstance(stamp, Stamp) or stamp.kind != "undo" or stamp.undoes:
+            break
+        target = replace(target, commit=commit.id)
+    return target
+
+
+async def _is_in_the_way(order: Order) -> bool:
+    """Whether this is a scheduled run, and an older one on the same branch is going or rolling back."""
+    run, orchestrator = order.run, order.services.orchestrator
+    if SCHEDULED not in run.input:
+        return False
+    for name in (run.name, f"{run.name}.rollback"):
+        async for found in orchestrator.search(name=name, statuses=OPEN_RUN):
+            with suppress(NotFound):
+                other = await orchestrator.run(found.id)
+                is_older = name != run.name or (other.created, other.id) < (run.created, run.id)
+                if other.status in OPEN_RUN and is_older and _place(other) in (_place(run), None):
+                    return True
+    return False
+
+
+def _place(run: Run) -> tuple[object, object] | None:
+    workspace: Json = run.input.get("workspace") or {}
+    return (workspace.get("repository"), workspace.get("branch")) if workspace else None

@@ -1,0 +1,55 @@
+"""The job that serves all of one workflow's built-in tasks. Their params say which is meant."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from dataclasses import dataclass
+
+from perago_runtime.authoring.values import ParamsCodec
+from perago_runtime.authoring.workflow import Workflow, declared
+from perago_runtime.errors import TaskInputError
+from perago_runtime.protocol.attempt import Services
+from perago_runtime.protocol.job import Assignment, Job
+from perago_runtime.protocol.orchestrator import Json
+from perago_runtime.protocol.publish import Product
+from perago_runtime.workflows.builtin import forward, plan, undo
+from perago_runtime.workflows.builtin.order import Order
+from perago_runtime.workflows.compiler.constructs import builtin_name
+
+OPERATIONS: Mapping[str, Callable[[Order], Awaitable[Product]]] = {
+    "open": forward.open_run,
+    "head": forward.head,
+    "gather": forward.gather,
+    "publish": forward.publish,
+    "plan": plan.plan,
+    "gate": plan.gate,
+    "refuse": plan.refuse,
+    "close": plan.close,
+    "undo": undo.undo,
+}
+
+
+@dataclass(frozen=True)
+class BuiltinJob:
+    services: Services
+    codecs: Mapping[str, ParamsCodec]
+    workspace = None
+    budget = None
+
+    def validate(self, params: Json) -> None:
+        if str(params.get("op")) not in OPERATIONS:
+            raise TaskInputError(
+                f"There is no built-in step {params.get('op')!r}. This task is only for compiled workflows."
+            )
+
+    async def produce(self, assignment: Assignment) -> Product:
+        return await OPERATIONS[assignment.params["op"]](Order(assignment, self.services, self.codecs))
+
+
+def builtin_jobs(workflows: Iterable[Workflow], services: Services) -> dict[str, Job]:
+    return {
+        builtin_name(flow.name): BuiltinJob(
+            services, {f.name: declared(f).params for f in declared(flow).family}
+        )
+        for flow in workflows
+    }

@@ -1,0 +1,139 @@
+"""A rollback's own tasks: deciding what to compensate, and when to stop."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+from perago_runtime.errors import PeragoError, TaskInputError
+from perago_runtime.protocol.directions import idempotency_key
+from perago_runtime.protocol.names import Location
+from perago_runtime.protocol.orchestrator import OPEN_RUN, Json, Run
+from perago_runtime.protocol.publish import Product
+from perago_runtime.protocol.wire import read_workspace, workspace_json
+from perago_runtime.workflows.builtin.election import win_election
+from perago_runtime.workflows.builtin.order import Order, outcome
+from perago_runtime.workflows.builtin.undo import has_landed
+from perago_runtime.workflows.control import stop
+from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger, attempts, cause, may_have_published, progress
+from perago_runtime.workflows.manifest import StepEntry, helper, read_manifest
+from perago_runtime.workflows.private import branch_name, copy_of, last_state, pinned
+from perago_runtime.workflows.records import read_ledger
+
+
+async def plan(order: Order) -> Product:
+    orchestrator, subject = order.services.orchestrator, order.params.get("workflowId")
+    if not isinstance(subject, str):
+        raise TaskInputError("A rollback needs the id of a run as workflowId. Start it with `perago cancel`.")
+    ledger = await read_ledger(orchestrator, subject)
+    _check_fit(order.run, ledger)
+    if (
+        order.params.get("cancel")
+        and ledger.run.status in OPEN_RUN
+        and order.run.created >= ledger.run.resumed
+    ):
+        await stop(orchestrator, subject)
+        ledger = await read_ledger(orchestrator, subject)
+    if ledger.run.status not in ENDED_BADLY or not (elected := await win_election(order, ledger)):
+        return outcome(leads=False)
+    ledger = elected
+
+    if ledger.is_past_return or await _has_published(order, ledger):
+        if order.params.get("cancel") and ledger.run.status == "TERMINATED":
+            await orchestrator.resume(subject)  # The wish to cancel came a moment too late.
+        return outcome(leads=True, landed=True)
+
+    skipped = [step.name for step in ledger.outstanding if step.name in (order.params.get("skip") or ())]
+    steps = [step for step in ledger.outstanding if step.name not in skipped]
+    copies = await _drop_private_branches(order, ledger, steps)
+    return outcome(
+        leads=True,
+        cause=cause(ledger.run, ledger.manifest),
+        steps={step.reference: _instructions(step, ledger.run, copies) for step in steps},
+        skipped=skipped,
+        branches=[workspace_json(copy, None) for copy in copies.values()],
+    )
+
+
+async def gate(order: Order) -> Product:
+    """Stop the rollback after so many failures in a row, or with no number, after any."""
+    run, limit = order.run, order.params.get("in_a_row")
+    manifest = read_manifest(run.definition)
+    steps = manifest.steps if manifest else ()
+    tried = [attempts(run, step.reference, helper("refuse", step.reference)) for step in steps]
+    failed = [each[-1].status != "COMPLETED" for each in tried if each]
+    if failed[-limit:] == [True] * limit if limit else any(failed):
+        what = f"{limit} compensations in a row" if limit else "A compensation of a later layer"
+        raise PeragoError(
+            f"{what} failed, so the rest were not tried. Mend the cause, and run `perago retry`.",
+            code="rollback_stopped",
+            terminal=True,
+        )
+    return outcome()
+
+
+async def refuse(order: Order) -> Product:
+    raise PeragoError(
+        f"{order.params['step']} was cut off, so it has no result, and its compensation needs one. "
+        "Find out what it did, and undo that by hand. A compensation whose params allow None would have run.",
+        code="no_result",
+        terminal=True,
+    )
+
+
+async def close(order: Order) -> Product:
+    for workspace in order.params.get("branches") or ():
+        await _drop(order, workspace, None)
+    return outcome()
+
+
+def _check_fit(rollback: Run, ledger: Ledger) -> None:
+    wanted = ledger.manifest.rollback
+    if wanted is None or (wanted.name, wanted.version) != (rollback.name, rollback.definition.get("version")):
+        raise TaskInputError(
+            f"This rollback was not compiled with run {ledger.run.id}. `perago retry` starts the right one."
+        )
+
+
+async def _has_published(order: Order, ledger: Ledger) -> bool:
+    if not may_have_published(tried := ledger.publication):
+        return False
+    base = pinned(order.services.store, tried[0].input["workspace"])
+    return await has_landed(order, base, f"{ledger.run.id}/{tried[0].reference}")
+
+
+async def _drop_private_branches(order: Order, ledger: Ledger, steps: list[StepEntry]) -> dict[int, Location]:
+    """Returns copies of them for the compensations that take a folder, and so expect their step's files."""
+    run, copies = ledger.run, {}
+    for index, entry in enumerate(ledger.manifest.private):
+        is_wanted = any(step.private == index and step.compensates_in_folder for step in steps)
+        if is_wanted and (state := await last_state(order.services.store, run, entry)):
+            copies[index] = await copy_of(state, branch_name(order.run, index))
+        await _drop(order, run.input.get("workspace"), branch_name(run, index))
+    return copies
+
+
+async def _drop(order: Order, workspace: object, branch: str | None) -> None:
+    with suppress(PeragoError):  # Compensation must not wait for a clean-up. `perago sweep` finds the branch.
+        location = read_workspace({"workspace": workspace}).location
+        await order.services.store.repository(location.repository).delete_branch(branch or location.branch)
+
+
+def _instructions(step: StepEntry, run: Run, copies: dict[int, Location]) -> Json:
+    tried, key = attempts(run, step.reference), f"{run.id}/{step.reference}"
+    if step.compensate == "undo":
+        return {"do": "compensate", "workspace": tried[0].input.get("workspace"), "key": key}
+    has_result = progress(run, tried) == "committed"
+    if not has_result and not step.takes_none:
+        return {"do": "refuse"}
+    instructions: dict[str, Any] = {
+        "do": "compensate",
+        "params": tried[-1].output.get("result") if has_result else None,
+        "no_result": not has_result,
+        "step_params": tried[-1].input.get("params") or {},
+        "idempotency_key": idempotency_key(key, run.created),
+    }
+    if step.compensates_in_folder:
+        place = copies[step.private] if step.private in copies else read_workspace(run.input).location
+        instructions["workspace"] = workspace_json(place, None)
+    return instructions

@@ -1,0 +1,121 @@
+"""Taking a step's commits back with a new one, and shutting out a merge of its that is still on its way."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from perago_runtime.errors import PeragoError, PublishFenceError
+from perago_runtime.protocol.names import key_prefix, short
+from perago_runtime.protocol.private_branches import PrivateBranch
+from perago_runtime.protocol.publish import Product
+from perago_runtime.protocol.scratch import Scratch
+from perago_runtime.protocol.source import Source
+from perago_runtime.protocol.staging import Edits, Snapshot, take, within
+from perago_runtime.protocol.stamp import Stamp
+from perago_runtime.protocol.store import Commit, CommitId, Difference, Repository
+from perago_runtime.workflows.builtin.order import Order, outcome
+from perago_runtime.workflows.builtin.stamps import since, stamped, stamps
+
+MAX_ROUNDS = 10
+
+
+async def undo(order: Order) -> Product:
+    base, step = await order.source(), order.params["step"]
+    for _ in range(MAX_ROUNDS):
+        commits = await since(base)
+        ours = stamped(commits, order.params["key"])
+        if done := _undone(order, commits, [commit.id for commit, _ in ours]):
+            return outcome(replace(base, commit=done))
+        head = replace(base, commit=commits[0].id) if commits else base
+        try:
+            await (_take_back(order, head, ours) if ours else _move_head(order, head, f"step {step}"))
+        except PublishFenceError as error:
+            if error.code != "head_moved":
+                raise
+        # Look again, even after success: the step's own merge may have landed just before ours.
+    raise PublishFenceError(
+        f"Others kept changing {base.location} while {step} was being undone. Try again.",
+        code="contended",
+        terminal=False,
+    )
+
+
+async def has_landed(order: Order, base: Source, key: str) -> bool:
+    """Whether a step of a run that has ended is on the branch. After a no, it never will be."""
+    commits = await since(base)
+    if not stamped(commits, key) and not _undone(order, commits, []):
+        head = replace(base, commit=commits[0].id) if commits else base
+        await _move_head(order, head, "the publication")
+        commits = await since(base)
+    return bool(stamped(commits, key))
+
+
+def _undone(order: Order, commits: Sequence[Commit], ours: Sequence[str]) -> CommitId | None:
+    """The commit that has done this already, perhaps for an attempt whose completion was lost."""
+    for commit, stamp in stamps(commits):
+        covers = set(ours) <= set((stamp.undoes or "").split(","))
+        if stamp.kind == "undo" and (covers if ours else stamp.key == order.assignment.delivery.key):
+            return commit.id
+    return None
+
+
+async def _move_head(order: Order, head: Source, what: str) -> None:
+    """A late merge expects an older head, so the fence refuses it."""
+    message = f"{order.run.name}: shut out {what}, which was cut off"
+    await order.publisher(head, (), "rebase", message, kind="undo").publish(Product(Edits(), {}))
+
+
+async def _take_back(order: Order, head: Source, ours: Sequence[tuple[Commit, Stamp]]) -> None:
+    repository, step = head.repository, order.params["step"]
+    before, after = ours[-1][0].parents[0], ours[0][0].id
+    scopes = tuple({key_prefix(stamp.prefix) for _, stamp in ours})
+    touched = {
+        key
+        for commit, _ in ours
+        for key in await _differences(repository, commit.parents[0], commit.id, scopes)
+    }
+    # What only a superseded attempt wrote is gone already.
+    touched &= (await _differences(repository, before, after, scopes)).keys()
+    way_back = await _differences(repository, head.commit, before, scopes)
+    to_restore = [difference for key, difference in way_back.items() if key in touched]
+    # By content, so that a later step which has been undone itself does not count.
+    changed_since = await _differences(repository, after, head.commit, scopes)
+    if taken := [difference.key for difference in to_restore if difference.key in changed_since]:
+        more = f" and {len(taken) - 3} more" if len(taken) > 3 else ""
+        raise PeragoError(
+            f"{', '.join(map(repr, taken[:3]))}{more} changed on {head.location} after {step} published "
+            f"{short(after)}, and an undo would lose that. Nothing was changed. Put the files back as they "
+            "were in that commit, or undo the step by hand.",
+            code="undo_conflict",
+            terminal=True,
+        )
+    restored = await _restored(order, head, before, to_restore)
+    undoes = ",".join(commit.id for commit, _ in ours)
+    message = f"{order.run.name}: undo step {step}"
+    publisher = order.publisher(
+        head, scopes, "rebase", message, kind="undo", undoes=undoes, prefix=ours[0][1].prefix
+    )
+    await publisher.publish(Product(Snapshot(restored), {}))
+
+
+async def _differences(
+    repository: Repository, old: CommitId, new: CommitId, scopes: tuple[str, ...]
+) -> dict[str, Difference]:
+    return {
+        d.key: d for scope in scopes async for d in repository.diff(old, new, scope) if within(d.key, scopes)
+    }
+
+
+async def _restored(
+    order: Order, head: Source, before: CommitId, differences: Sequence[Difference]
+) -> CommitId:
+    if not differences:
+        return head.commit
+    assignment, repository = order.assignment, head.repository
+    task = assignment.delivery.task
+    owner = PrivateBranch("stage", task.id, task.updated // 1000)
+    scratch = Scratch(repository, owner, assignment.cleanup, order.services.random, assignment.observer)
+    branch = await scratch.branch(head.commit)
+    await take(repository, differences, before, branch)
+    return await repository.commit(branch, "Staged by perago")

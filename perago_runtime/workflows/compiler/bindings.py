@@ -1,0 +1,142 @@
+"""A step's params as a Conductor template: references become expressions, and all else stays text."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from pydantic_core import to_jsonable_python
+
+from perago_runtime.authoring.references import Reference, parts, references_in
+from perago_runtime.authoring.schemas import Schema
+from perago_runtime.authoring.values import ParamsCodec
+from perago_runtime.errors import TaskDefinitionError, TaskInputError
+from perago_runtime.workflows.compiler.constructs import expression
+from perago_runtime.workflows.compiler.types import NOTHING, NULL, WRITTEN, Types, literal, or_null
+
+Path = tuple[str | int, ...]
+
+
+@dataclass(frozen=True)
+class Value:
+    """Something that a run will hold: where, as the inside of `${...}`, and of what type."""
+
+    place: str | None
+    """None for what is always empty."""
+    schema: Schema
+    needed: list[Path] | None = None
+    """For a signal's data, which has no type: collects the fields that steps cannot do without."""
+
+    @property
+    def template(self) -> Any:
+        return {} if self.place is None else expression(self.place)
+
+    def or_none(self) -> Value:
+        return Value(self.place, or_null(self.schema))
+
+
+EMPTY = Value(None, NOTHING)
+
+
+@dataclass
+class Bindings:
+    """What the references in one workflow stand for."""
+
+    types: Types
+    values: dict[object, Value] = field(default_factory=dict)
+
+    def bind(self, params: object, codec: ParamsCodec, *, strict: bool = False) -> Any:
+        """The template, once it is known to fit."""
+        template, schema = self._render({} if params is None else params)
+        if params is not None and codec.empty:
+            raise TaskDefinitionError("it takes no params. Leave out params=, and use after= to order it.")
+        wanted = self.check(schema, codec, "params", strict=strict)
+        self._note_needs(params, wanted)
+        if params is not None and not list(references_in(params)):
+            try:
+                codec.decode(_as_json(params))
+            except TaskInputError as error:
+                raise TaskDefinitionError(error.reason) from None
+        return template
+
+    def check(self, given: Schema, codec: ParamsCodec, where: str, *, strict: bool = False) -> Schema:
+        """Returns the schema of what the codec takes."""
+        wanted = self.types.of(codec.type, "validation")
+        # None and `{}` stand for each other on the wire.
+        shapes = [NOTHING if shape == NULL else shape for shape in self.types.shapes(given)]
+        shapes = [shape for shape in shapes if not (codec.accepts_none and shape.get("properties") == {})]
+        if problem := self.types.misfit({"anyOf": shapes}, wanted, where, strict=strict) if shapes else None:
+            maybe = " What it is given can be None." if NULL in self.types.shapes(given) else ""
+            raise TaskDefinitionError(f"{problem}{'' if problem.endswith('?') else '.'}{maybe}")
+        return wanted
+
+    def _render(self, value: object) -> tuple[Any, Schema]:
+        if isinstance(value, Reference):
+            return self._follow(value)
+        if not list(references_in(value)):
+            value = _as_json(value)
+        if isinstance(value, Mapping):
+            if wrong := [key for key in value if not isinstance(key, str)]:
+                raise TaskDefinitionError(f"the keys of params must be text, not {wrong[0]!r}.")
+            members = {key: self._render(each) for key, each in value.items()}
+            fields = {key: schema for key, (_, schema) in members.items()}
+            template = {key: each for key, (each, _) in members.items()}
+            return template, {"type": "object", "properties": fields, WRITTEN: True}
+        if isinstance(value, list | tuple):
+            items = [self._render(each) for each in value]
+            schemas = [schema for _, schema in items]
+            return [each for each, _ in items], {"type": "array", "prefixItems": schemas, "items": False}
+        return value.replace("${", "$${") if isinstance(value, str) else value, literal(value)
+
+    def _follow(self, reference: Reference) -> tuple[Any, Schema]:
+        origin, path, label = parts(reference)
+        value = self.values[origin]
+        place, schema = value.place, value.schema
+        for name in path:
+            key, schema = self.types.member(schema, name, label)
+            place = place and place + _segment(key, label)
+        return Value(place, schema).template, schema
+
+    def _note_needs(self, params: object, wanted: Any) -> None:
+        shapes = self.types.shapes(wanted)
+        if len(shapes) != 1 and NULL in shapes:
+            return
+        required = shapes[0].get("required", ()) if len(shapes) == 1 else ()
+        if isinstance(params, Reference):
+            origin, path, _ = parts(params)
+            if (needed := self.values[origin].needed) is not None:
+                needed.extend([(*path, key) for key in required] or [path] * bool(path))
+        elif isinstance(params, Mapping):
+            for key in required:
+                self._note_needs(params.get(key), shapes[0]["properties"][key])
+
+
+def result_of(place: str, annotation: Any, types: Types, *, empty: bool) -> Value:
+    return Value(place, NOTHING if empty else types.of(annotation, "serialization"))
+
+
+def _as_json(value: object) -> Any:
+    try:
+        plain = ParamsCodec().encode({"value": value})["value"]
+    except TaskInputError as error:
+        raise TaskDefinitionError(
+            f"{error.reason.replace('params.value', 'params')} References may stand only in dicts and lists."
+        ) from None
+    shown = to_jsonable_python(value, by_alias=True, round_trip=True, serialize_unknown=True)
+    if "**********" in str(shown) and shown != plain:
+        raise TaskDefinitionError(
+            "params hold a secret, and anybody can read a definition. Give it to the worker instead."
+        )
+    return plain
+
+
+def _segment(key: str | int, label: str) -> str:
+    if isinstance(key, int):
+        return f"[{key}]"
+    if re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", key):
+        return f".{key}"
+    if not key or re.search(r"""[{}'"\\,$\[\]]""", key) or not key.isprintable():
+        raise TaskDefinitionError(f"Conductor cannot look up the key in {label}. Pass the whole object.")
+    return f"['{key}']"

@@ -1,0 +1,29 @@
+"""What is legal in a workflow, but probably not meant."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from perago_runtime.authoring.steps import ChildStep
+from perago_runtime.authoring.workflow import Workflow, declared
+
+
+def workflow_warnings(flow: Workflow) -> list[str]:
+    return [f"{flow.name}: {message}" for message in _doubts(flow)]
+
+
+def _doubts(flow: Workflow) -> Iterator[str]:
+    about = declared(flow)
+    if about.options.atomic and not any(any(step.writers()) for step in about.steps if not step.follow_up):
+        yield "no step writes files, so atomic=True has nothing to publish. Remove that."
+    for step in about.steps:
+        if not isinstance(step, ChildStep):
+            continue
+        child = declared(step.workflow).options
+        if child.timeout:
+            yield f"the timeout of {step.workflow.name} does not apply in step {step.name!r}. Set one here."
+        if child.rollback_policy not in ("strict_sequential", about.options.rollback_policy):
+            yield (
+                f"step {step.name!r} is rolled back by this workflow's policy, and not by its own, "
+                f"{child.rollback_policy}. Give both the same."
+            )

@@ -1,0 +1,73 @@
+"""Finding runs by state. Conductor's search knows only its own statuses, so each candidate is read."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import AsyncGenerator, Collection
+from contextlib import aclosing, suppress
+
+from perago_runtime.errors import NotFound
+from perago_runtime.protocol.orchestrator import OPEN_RUN, Orchestrator
+from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger
+from perago_runtime.workflows.manifest import read_manifest
+from perago_runtime.workflows.records import read_ledger
+from perago_runtime.workflows.status import State, awaits_rollback, state_of
+
+AT_ONCE = 8
+
+_STATUSES: dict[State | None, Collection[str]] = {
+    None: (),
+    "created": OPEN_RUN,
+    "running": OPEN_RUN,
+    "finished": ("COMPLETED",),
+    "skipped": ("COMPLETED",),
+}
+_WITH_A_ROLLBACK = ("needs_rollback", "rolled_back", "rollback_failed")
+
+
+async def list_runs(
+    orchestrator: Orchestrator, *, state: State | None = None, name: str | None = None
+) -> AsyncGenerator[Ledger, None]:
+    """The runs of compiled workflows and of lone tasks, newest first, lazily."""
+    statuses = _STATUSES.get(state, ENDED_BADLY)
+    async with aclosing(_ledgers(orchestrator, name, statuses, state in _WITH_A_ROLLBACK)) as ledgers:
+        async for ledger in ledgers:
+            if state in (None, state_of(ledger)):
+                yield ledger
+
+
+async def orphans(orchestrator: Orchestrator, repository: str) -> AsyncGenerator[Ledger, None]:
+    """The runs whose rollback never started, that work on this repository or on none."""
+    async for ledger in _ledgers(orchestrator, None, ENDED_BADLY, True):
+        workspace = ledger.run.input.get("workspace")
+        is_here = not isinstance(workspace, dict) or workspace.get("repository") == repository
+        if is_here and state_of(ledger) == "needs_rollback" and awaits_rollback(ledger):
+            yield ledger
+
+
+async def _ledgers(
+    orchestrator: Orchestrator, name: str | None, statuses: Collection[str], with_rollback: bool
+) -> AsyncGenerator[Ledger, None]:
+    registered = await orchestrator.workflow_names() if with_rollback else None
+    batch: list[str] = []
+    async with aclosing(orchestrator.search(name=name, statuses=statuses)) as search:
+        async for found in search:
+            is_part = found.name.endswith(".rollback") or ".follow_up." in found.name
+            if not is_part and (registered is None or f"{found.name}.rollback" in registered):
+                batch.append(found.id)
+            if len(batch) == AT_ONCE:
+                for ledger in await _read(orchestrator, batch):
+                    yield ledger
+                batch = []
+    for ledger in await _read(orchestrator, batch):
+        yield ledger
+
+
+async def _read(orchestrator: Orchestrator, ids: list[str]) -> list[Ledger]:
+    async def read(id: str) -> Ledger | None:
+        with suppress(NotFound):  # The search index outlives a removed run.
+            ledger = await read_ledger(orchestrator, id)
+            return ledger if read_manifest(ledger.run.definition) else None
+        return None
+
+    return list(filter(None, await asyncio.gather(*map(read, ids))))

@@ -1,0 +1,73 @@
+"""An atomic run's private branch.
+
+It is only a name for the run's newest commit, and every task's output has its commit's id. So it can be
+dropped as soon as the run ends, and made again if the run is retried.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+
+from perago_runtime.errors import PublishFenceError
+from perago_runtime.protocol.names import Location, short
+from perago_runtime.protocol.orchestrator import Run
+from perago_runtime.protocol.private_branches import PrivateBranch
+from perago_runtime.protocol.source import Source
+from perago_runtime.protocol.store import CommitId, Store
+from perago_runtime.protocol.survey import commits_between
+from perago_runtime.protocol.wire import read_workspace
+from perago_runtime.workflows.ledger import attempts
+from perago_runtime.workflows.manifest import PrivateEntry
+
+
+def branch_name(run: Run, index: int) -> str:
+    return PrivateBranch("run", run.id, run.created // 1000, index).name
+
+
+def pinned(store: Store, workspace: object) -> Source:
+    """A workspace that a task put out, and whose ref is therefore a commit id."""
+    given = read_workspace({"workspace": workspace})
+    return Source(store.repository(given.location.repository), given.location, CommitId(given.ref or ""))
+
+
+async def newest(base: Source, commits: Iterable[CommitId]) -> CommitId:
+    """That one of some commits after `base` whose history has all the others. Give the likeliest first."""
+    candidates = dict.fromkeys(commit for commit in commits if commit != base.commit)
+    for candidate in candidates:
+        history = await commits_between(base.repository, base.location, base.commit, candidate)
+        if candidates.keys() <= {commit.id for commit in history}:
+            return candidate
+    if not candidates:
+        return base.commit
+    raise PublishFenceError(
+        f"The steps' commits {', '.join(map(short, list(candidates)[:4]))} do not follow each other, so "
+        f"{base.location} was reset during the run. Start a new run.",
+        code="not_an_ancestor",
+    )
+
+
+async def last_state(store: Store, run: Run, entry: PrivateEntry) -> Source | None:
+    """The private branch as the completed steps left it. None if it was never made, or is published."""
+    opened, published = (
+        [task for task in attempts(run, reference) if task.status == "COMPLETED"]
+        for reference in (entry.open, entry.publish)
+    )
+    if not opened or published:
+        return None
+    base = pinned(store, opened[-1].output["workspace"])
+    outputs = [
+        t.output.get("workspace")
+        for t in sorted(run.tasks, key=lambda t: -t.ended)
+        if t.status == "COMPLETED"
+    ]
+    commits = [
+        each["ref"]
+        for each in outputs
+        if isinstance(each, Mapping) and each.get("branch") == base.location.branch
+    ]
+    return Source(base.repository, base.location, await newest(base, commits))
+
+
+async def copy_of(state: Source, name: str) -> Location:
+    await state.repository.create_branch(name, state.commit)
+    return Location(state.location.repository, name)

@@ -1,0 +1,49 @@
+"""A workflow's cron schedule in Conductor."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+from perago_runtime.authoring.workflow import Workflow, declared
+from perago_runtime.errors import TaskInputError, UsageError
+from perago_runtime.protocol.names import Location
+from perago_runtime.protocol.orchestrator import Json
+from perago_runtime.protocol.wire import workspace_json
+from perago_runtime.workflows.compiler.constructs import reference_for
+
+
+def schedule_name(flow: Workflow) -> str:
+    """Conductor allows only letters, digits and `_` in it."""
+    return f"perago_{reference_for(flow.name)}_{hashlib.sha256(flow.name.encode()).hexdigest()[:8]}"
+
+
+def schedule_for(
+    flow: Workflow, existing: Json | None, *, on: Location | None, params: Json | None, domain: str | None
+) -> Json | None:
+    """What is not given stays as the existing schedule has it, and so does a pause."""
+    about = declared(flow)
+    if about.options.schedule is None:
+        return None
+    earlier: Mapping[str, Any] = (existing or {}).get("startWorkflowRequest") or {}
+    kept: Mapping[str, Any] = earlier.get("input") or {}
+    input = {"params": (kept.get("params") or {}) if params is None else params}
+    if any(task.workspace for task in about.tasks):
+        input["workspace"] = workspace_json(on, None) if on else kept.get("workspace")
+        if input["workspace"] is None:
+            raise UsageError(
+                f"{flow.name} has a schedule, and works on a folder. Say where with --on REPOSITORY/BRANCH."
+            )
+    try:
+        about.params.decode(input["params"])
+    except TaskInputError as error:
+        raise UsageError(f"{flow.name} has a schedule, so give it --params. {error.reason}.") from None
+    domains = {"*": domain} if domain else earlier.get("taskToDomain") or {}
+    return {
+        # Conductor accepts five fields, and then never fires. Its first is the second.
+        "cronExpression": f"0 {about.options.schedule}",
+        "zoneId": "UTC",
+        "paused": bool((existing or {}).get("paused")),
+        "startWorkflowRequest": {"name": flow.name, "version": 1, "input": input, "taskToDomain": domains},
+    }

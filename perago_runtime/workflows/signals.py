@@ -1,0 +1,86 @@
+"""Signals. Conductor answers 200 to one that comes too early or too late, and drops it, so we look."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from perago_runtime.authoring.options import did_you_mean
+from perago_runtime.authoring.problems import locate
+from perago_runtime.errors import PeragoError, UsageError
+from perago_runtime.protocol.clock import now
+from perago_runtime.protocol.orchestrator import OPEN_RUN, OPEN_TASK, Json, Orchestrator
+from perago_runtime.workflows.ledger import attempts
+from perago_runtime.workflows.manifest import Manifest, StepEntry
+from perago_runtime.workflows.records import read_ledger
+from perago_runtime.workflows.status import state_of
+
+
+async def send_signal(
+    orchestrator: Orchestrator,
+    workflow_id: str,
+    name: str,
+    data: Json,
+    *,
+    timeout: float | None = None,
+    on_early: Callable[[], None] | None = None,
+    longest_pause: float = 1.0,
+) -> None:
+    """Returns once the run has the signal. Sending the same one again does no harm."""
+    started, pause = now(), 0.02
+    while True:
+        ledger = await read_ledger(orchestrator, workflow_id)
+        step = find_signal(ledger.manifest, name, data)
+        wait = next(reversed(attempts(ledger.run, step.reference)), None)
+        if wait and wait.status == "COMPLETED":
+            if wait.output.get("signalled") and wait.output.get("data") == data:
+                return
+            cause = "has had it already, with other data" if wait.output else "stopped waiting for it"
+            raise _undelivered(name, f"run {workflow_id} {cause}.")
+        if ledger.run.status not in OPEN_RUN:
+            raise _undelivered(name, f"run {workflow_id} has ended, as {state_of(ledger)}.")
+        if wait and wait.status in OPEN_TASK:
+            await orchestrator.finish_wait(wait, answer(data))
+        elif timeout is not None and now() - started >= timeout:
+            raise _undelivered(name, f"run {workflow_id} did not get to it in {timeout:g} s. Send it again.")
+        elif on_early:
+            on_early()
+            on_early = None
+        await asyncio.sleep(pause)
+        pause = min(pause * 1.3, longest_pause)
+
+
+def answer(data: Json) -> Json:
+    return {"signalled": True, "data": data}
+
+
+def find_signal(manifest: Manifest, name: str, data: Json) -> StepEntry:
+    """Refuses data that would fail a later step, and so roll the run back over a slip of the keyboard."""
+    signals = [step for step in manifest.steps if step.kind == "signal"]
+    found = [s for s in signals if s.name == name] or [s for s in signals if s.name.endswith(f".{name}")]
+    if len(found) != 1:
+        names = [step.name for step in found or signals]
+        hint = did_you_mean(name, names) if not found else ""
+        choices = f" Choose from: {', '.join(names)}." if names else " It waits for none."
+        raise UsageError(
+            f"The workflow has {'more than one' if found else 'no'} signal {name!r}.{hint or choices}"
+        )
+    if missing := [locate("data", path) for path in found[0].needs if _look_up(data, path) is None]:
+        raise UsageError(f"The signal {name!r} needs {', '.join(missing)}, which later steps use. Add that.")
+    return found[0]
+
+
+def _look_up(value: Any, path: tuple[str | int, ...]) -> Any:
+    for key in path:
+        if isinstance(key, int):
+            value = value[key] if isinstance(value, list) and key < len(value) else None
+        else:
+            value = value.get(key) if isinstance(value, Mapping) else None
+    return value
+
+
+def _undelivered(name: str, cause: str) -> PeragoError:
+    return PeragoError(
+        f"The signal {name!r} was not delivered: {cause}", code="signal_undelivered", terminal=True
+    )

@@ -1,0 +1,154 @@
+"""How each step of a run stands, in the words that users see."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from perago_runtime.protocol.orchestrator import OPEN_RUN, OPEN_TASK, Json, Run, TaskRecord
+from perago_runtime.protocol.wire import published_ref
+from perago_runtime.workflows.ledger import (
+    Ledger,
+    attempts,
+    blame,
+    first_failure,
+    may_have_published,
+    progress,
+)
+from perago_runtime.workflows.manifest import StepEntry
+
+_MOST_TELLING = ("rollback_failed", "needs_rollback", "unknown", "running", "rolled_back", "failed")
+
+
+@dataclass(frozen=True, slots=True)
+class StepStatus:
+    """A step, or the confirm, compensation or publication that belongs to one.
+
+    Attributes:
+        state: `pending`, `running`, `committed`, `failed`, `unknown`, `needs_rollback`, `rolled_back`
+            or `rollback_failed`.
+        attempts: How many a worker has taken.
+        seconds: From the start of the first attempt to the end of the last, once that has ended.
+        result: What it returned, or a signal's data.
+        reason: Why it, its confirm or its compensation failed.
+        commit: The commit that it published, if any.
+        task_id: Its latest attempt, which `perago replay` takes.
+    """
+
+    state: str
+    attempts: int = 0
+    seconds: float | None = None
+    result: Json | None = None
+    reason: str | None = None
+    commit: str | None = None
+    task_id: str | None = None
+    confirm: StepStatus | None = None
+    compensation: StepStatus | None = None
+
+
+def step_statuses(ledger: Ledger, follow_ups: Mapping[str, Run]) -> dict[str, StepStatus]:
+    steps = {step.name: _status(step, ledger, follow_ups.get(step.name)) for step in ledger.manifest.steps}
+    owed = {step.name for step in ledger.owed}
+    for child in (step for step in reversed(ledger.manifest.steps) if step.kind == "workflow"):
+        members = [each for each in ledger.manifest.steps if each.name.rpartition(".")[0] == child.name]
+        inside = [_as_member(each, steps[each.name]) for each in members if each.kind != "follow_up"]
+        steps[child.name] = _sum_up(inside, steps[child.name], has_undo=child.name in owed)
+    return steps
+
+
+def summary(run: Run, tried: Sequence[TaskRecord]) -> StepStatus:
+    state = progress(run, tried)
+    if not tried:
+        return StepStatus(state)
+    last, begun = tried[-1], [task for task in tried if task.started]
+    failures = [task for task in tried if task.status not in OPEN_TASK and task.status != "CANCELED"]
+    blamed = failures[-1] if failures else last if state == "unknown" else None
+    commit = published_ref(last.output)
+    return StepStatus(
+        state,
+        attempts=len(begun),
+        seconds=max(0, last.ended - begun[0].started) / 1000 if begun and last.ended else None,
+        result=last.output.get("result") if state == "committed" else None,
+        reason=blame(blamed, None) if blamed and state != "committed" else None,
+        commit=commit if published_ref(last.input) not in (commit, None) else None,
+        task_id=last.id,
+    )
+
+
+def _status(step: StepEntry, ledger: Ledger, follow_up: Run | None) -> StepStatus:
+    run = ledger.run
+    tried = attempts(run, step.reference)
+    status = summary(run, tried)
+    match step.kind:
+        case "follow_up":
+            return _follow_up(step, status, follow_up)
+        case "signal" | "sleep" if status.state == "committed":
+            if step.kind == "signal" and has_timed_out(tried[-1]):
+                return replace(status, state="failed", reason="signal_timeout: It did not come in time.")
+            return replace(status, result=tried[-1].output.get("data") or {})
+    if step.confirm:
+        confirm = summary(run, attempts(run, step.confirm))
+        status = replace(status, confirm=confirm, reason=status.reason or confirm.reason)
+    return _with_compensation(step, status, ledger)
+
+
+def has_timed_out(wait: TaskRecord) -> bool:
+    return wait.status == "COMPLETED" and "duration" in wait.input and not wait.output.get("signalled")
+
+
+def _follow_up(step: StepEntry, start: StepStatus, run: Run | None) -> StepStatus:
+    if run is None:
+        return StepStatus("failed", reason=start.reason) if start.state == "failed" else StepStatus("pending")
+    status = summary(run, attempts(run, step.reference))
+    if run.status in OPEN_RUN or run.status == "COMPLETED":
+        return status
+    failure = first_failure(run)
+    return replace(status, state="failed", reason=blame(failure, None) if failure else run.reason)
+
+
+def _with_compensation(step: StepEntry, status: StepStatus, ledger: Ledger) -> StepStatus:
+    if step not in ledger.owed:
+        is_gone = status.state == "committed" and _went_with_its_branch(step, ledger)
+        return replace(status, state="rolled_back") if is_gone else status
+    rounds = [summary(rollback, tried) for rollback, tried in ledger.compensation(step)]
+    latest = replace(rounds[-1], attempts=sum(each.attempts for each in rounds)) if rounds else None
+    status = replace(status, compensation=latest)
+    if ledger.is_compensated(step):
+        by_hand = "skipped: A person said that they had dealt with it." if ledger.is_skipped(step) else None
+        return replace(status, state="rolled_back", reason=by_hand or status.reason)
+    if latest and latest.state in ("failed", "unknown") and not _will_be_tried_again(step, ledger):
+        return replace(status, state="rollback_failed", reason=latest.reason)
+    return status if status.state == "unknown" else replace(status, state="needs_rollback")
+
+
+def _went_with_its_branch(step: StepEntry, ledger: Ledger) -> bool:
+    """Not where the run owes nothing, since a retry then brings the private branch back."""
+    if step.private is None or not step.writes or not ledger.owed:
+        return False
+    publish = ledger.manifest.private[step.private].publish
+    is_undone = any(each.reference == publish and ledger.is_compensated(each) for each in ledger.owed)
+    return is_undone or not may_have_published(attempts(ledger.run, publish))
+
+
+def _will_be_tried_again(step: StepEntry, ledger: Ledger) -> bool:
+    return ledger.is_rolling_back and ledger.compensation(step)[-1][0].status not in OPEN_RUN
+
+
+def _as_member(step: StepEntry, status: StepStatus) -> StepStatus:
+    return replace(status, state="committed") if step.optional and status.state == "failed" else status
+
+
+def _sum_up(members: Sequence[StepStatus], publication: StepStatus, *, has_undo: bool) -> StepStatus:
+    """A child workflow, from its steps and, if it is atomic, its publication."""
+    parts = [*members, *([publication] if publication.task_id or has_undo else [])]
+    states = {each.state for each in parts}
+    state = next((each for each in _MOST_TELLING if each in states), None)
+    state = state or ("running" if len(states) > 1 else states.pop())
+    return replace(
+        publication,
+        state=state,
+        attempts=int(any(each.attempts for each in members)),
+        seconds=None,
+        result=members[-1].result,
+        reason=next((each.reason for each in parts if each.reason and state != "committed"), None),
+    )
