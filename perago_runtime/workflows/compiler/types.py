@@ -8,6 +8,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, Literal
 
+from pydantic.json_schema import GenerateJsonSchema
+
 from perago_runtime.authoring.options import did_you_mean
 from perago_runtime.authoring.schemas import Schema, adapter_for, alternatives
 from perago_runtime.errors import TaskDefinitionError
@@ -34,6 +36,16 @@ def or_null(schema: Schema) -> Schema:
     return {"anyOf": [schema, NULL]}
 
 
+class _Generator(GenerateJsonSchema):
+    def decimal_schema(self, schema: Any) -> Schema:
+        """It travels as text, and yet fits a float."""
+        found = super().decimal_schema(schema)
+        return found | {"format": "decimal"} if found.get("type") == "string" else found
+
+    def handle_invalid_for_json_schema(self, schema: Any, error_info: str) -> Schema:
+        return {}
+
+
 class Types:
     """Holds the definitions that the schemas of many tasks refer to."""
 
@@ -47,7 +59,8 @@ class Types:
         self._made += 1
         adapter, template = adapter_for(annotation), f"#/$defs/{self._made}:{{model}}"
         wire, python = (
-            adapter.json_schema(by_alias=b, mode=mode, ref_template=template) for b in (True, False)
+            adapter.json_schema(by_alias=b, mode=mode, ref_template=template, schema_generator=_Generator)
+            for b in (True, False)
         )
         models, twins = wire.pop("$defs", {}), python.get("$defs", {})
         for model, twin in [
@@ -170,7 +183,7 @@ def _is_kind_of(given: Schema, wanted: Schema) -> bool:
     if None in kinds or kinds == ("integer", "number"):
         return True
     if kinds == ("string", "number"):
-        return "pattern" in given  # A Decimal travels as text.
+        return given.get("format") == "decimal"
     formats = given.get("format"), wanted.get("format")
     clash = all(formats) and str(formats[0])[:4] != str(formats[1])[:4]  # date fits date-time, uuid4 uuid.
     return kinds[0] == kinds[1] and not clash
