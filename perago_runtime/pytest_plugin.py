@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import pytest
 
 if TYPE_CHECKING:
-    from perago_runtime.testing import TaskRun
+    from perago_runtime.testing import TaskRun, WorkflowRun
 
 
 @pytest.fixture
@@ -19,6 +19,14 @@ def run_task() -> Callable[..., TaskRun]:
     from perago_runtime import testing
 
     return testing.run_task
+
+
+@pytest.fixture
+def run_workflow() -> Callable[..., WorkflowRun]:
+    """`perago_runtime.testing.run_workflow`: the same for a workflow."""
+    from perago_runtime import testing
+
+    return testing.run_workflow
 
 
 @pytest.fixture

@@ -20,7 +20,13 @@ T = TypeVar("T")
 class CallerRunner:
     """A `Runner`. The protocol goes on in the background, so a lease outlasts a pause in the debugger."""
 
-    def __init__(self, tasks: Iterable[TaskDefinition]) -> None:
+    def __init__(
+        self,
+        tasks: Iterable[TaskDefinition],
+        *,
+        on_exception: Callable[[BaseException], object] | None = None,
+    ) -> None:
+        self._on_exception = on_exception
         self._tasks = {task.name: task for task in tasks}
         self._inbox: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self.exception: BaseException | None = None
@@ -48,6 +54,8 @@ class CallerRunner:
                 self.exception = failure.__cause__
                 if isinstance(self.exception, KeyboardInterrupt | BdbQuit):
                     raise self.exception from None  # The person's wish to stop, not the task's failure.
+                if self._on_exception and self.exception:
+                    self._on_exception(self.exception)  # While the folder is as the function left it.
                 reply.set_exception(failure)
 
         self._inbox.put(request)

@@ -7,7 +7,21 @@ from typing import Annotated
 import typer
 
 from perago_runtime import __version__
-from perago_runtime.cli import definitions, graph, log, run, show, start, status, steering, submit, upkeep
+from perago_runtime.cli import (
+    definitions,
+    doctor,
+    graph,
+    init,
+    log,
+    replay,
+    run,
+    show,
+    start,
+    status,
+    steering,
+    submit,
+    upkeep,
+)
 from perago_runtime.cli.frame import add_command
 
 app = typer.Typer(
@@ -35,6 +49,7 @@ def _root(
 
 
 for _command in (
+    init.init,
     run.run,
     start.start,
     definitions.check,
@@ -46,11 +61,13 @@ for _command in (
     steering.signal,
     steering.cancel,
     steering.retry,
+    replay.replay,
     log.log,
     show.show,
     show.checkout,
     upkeep.prepare,
     upkeep.sweep,
+    doctor.doctor,
 ):
     add_command(app, _command)
 

@@ -58,7 +58,7 @@ def check(targets: Targets = None, strict: Strict = False, as_json: AsJson = Fal
       perago check workers --strict
     """
     try:
-        found, error = _definitions(targets), None
+        found, error = read_definitions(targets), None
     except TaskDefinitionError as wrong:
         found, error = Definitions([], []), wrong.describe()
         note(f"error: {error}")
@@ -88,7 +88,7 @@ def extract(
     Example:
       perago extract workers -o taskdefs
     """
-    found = _definitions(targets, strict=strict)
+    found = read_definitions(targets, strict=strict)
     files: dict[Path, object]
     if output.suffix.lower() == ".json" and not output.is_dir():
         documents = [*found.all_taskdefs, *found.workflowdefs]
@@ -135,7 +135,7 @@ async def register(
     Example:
       perago register workers
     """
-    found = _definitions(targets, strict=strict)
+    found = read_definitions(targets, strict=strict)
     scheduled = [flow.name for flow in found.workflows if declared(flow).options.schedule]
     if (on or params or domain) and not scheduled:
         raise UsageError("--on, --params and --domain are for workflows with a schedule, and there is none.")
@@ -161,7 +161,7 @@ async def register(
             say(f"{'would register' if dry_run else 'registered'} {label} with {where}")
 
 
-def _definitions(targets: list[str] | None, *, strict: bool = False) -> Definitions:
+def read_definitions(targets: list[str] | None, *, strict: bool = False) -> Definitions:
     loaded = load_targets(targets)
     found = Definitions(
         [render_taskdef(task) for task in loaded.tasks],

@@ -187,6 +187,8 @@ class Orchestrator(Protocol):
     def link(self, workflow_id: str) -> str | None:
         """Where a person can look at a run, if anywhere. It holds no secret."""
 
+    async def version(self) -> str | None: ...
+
     async def check(self) -> None:
         """Prove that the orchestrator answers and accepts our keys."""
 

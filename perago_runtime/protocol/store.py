@@ -143,6 +143,8 @@ class Repository(Protocol):
     def branches(self, prefix: str = "") -> AsyncGenerator[str, None]:
         """Names, hidden branches included."""
 
+    async def is_protected(self, branch: str) -> bool: ...
+
     async def protect(self, branch: str) -> bool:
         """Allow only merges into a branch, keeping all other rules. Says whether a rule was added."""
 

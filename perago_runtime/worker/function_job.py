@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from perago_runtime.authoring.controls import PublishBudget
 from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.authoring.task import TaskDefinition
-from perago_runtime.protocol.directions import Directions, idempotency_key
+from perago_runtime.protocol.directions import idempotency_key
 from perago_runtime.protocol.job import Assignment
 from perago_runtime.protocol.orchestrator import Json, Orchestrator
 from perago_runtime.protocol.publish import Product
@@ -50,7 +50,7 @@ class FunctionJob:
     async def _call(self, assignment: Assignment, folder: str | None) -> Json:
         directions = assignment.directions
         params = None if directions.no_result else dict(assignment.params)
-        context = _context(assignment, directions)
+        context = context_of(assignment)
         observer, log = assignment.observer, TaskLog(self.orchestrator, assignment)
         try:
             with observer.phase("function"):
@@ -64,8 +64,8 @@ class FunctionJob:
             log.returned()
 
 
-def _context(assignment: Assignment, directions: Directions) -> dict[str, object]:
-    delivery, task = assignment.delivery, assignment.delivery.task
+def context_of(assignment: Assignment) -> dict[str, object]:
+    delivery, task, directions = assignment.delivery, assignment.delivery.task, assignment.directions
     return {
         "task_name": task.name,
         "workflow_id": task.workflow_id,

@@ -152,7 +152,9 @@ async def test_creating_and_deleting_a_hidden_branch_can_both_be_repeated(reposi
 
 
 async def test_a_protected_branch_takes_merges_and_nothing_else(repository):
+    assert not await repository.is_protected("main")
     assert [await repository.protect("main"), await repository.protect("main")] == [True, False]
+    assert await repository.is_protected("main")
     merged = await publish(repository, {"a": b"1"})
 
     async def refuses_a_commit():  # lakeFS caches its rules for a few seconds.

@@ -165,6 +165,11 @@ class ConductorOrchestrator:
     def link(self, workflow_id: str) -> str | None:
         return f"{self._ui}/execution/{_segment(workflow_id)}"
 
+    async def version(self) -> str | None:
+        with suppress(NotFound, Rejected):
+            return str(await self._api.insist("GET", "/version")).strip()[:40]
+        return None
+
     async def check(self) -> None:
         # Not /health, which answers the same whatever the keys and the database are like.
         try:

@@ -173,6 +173,9 @@ class EmbeddedOrchestrator:
     def link(self, workflow_id: str) -> str | None:
         return None
 
+    async def version(self) -> str | None:
+        return None
+
     async def check(self) -> None:
         await self._transact(lambda _: None)
 

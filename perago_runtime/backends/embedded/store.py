@@ -167,6 +167,9 @@ class EmbeddedRepository:
             if name.startswith(prefix):
                 yield name
 
+    async def is_protected(self, branch: str) -> bool:
+        return await self._do(lambda tables: tables.is_protected(branch))
+
     async def protect(self, branch: str) -> bool:
         statement = "INSERT OR IGNORE INTO protected VALUES (?1, ?2)"
         return await self._do(lambda tables: tables.sql(statement, branch).rowcount == 1)

@@ -103,9 +103,14 @@ class Tables:
         self._connection.execute("INSERT OR IGNORE INTO trees VALUES (?, ?)", (id, entries))
         return id
 
+    def is_protected(self, branch: str) -> bool:
+        return bool(
+            self.sql("SELECT 1 FROM protected WHERE repository = ?1 AND branch = ?2", branch).fetchone()
+        )
+
     def check_writable(self, branch: str) -> None:
         self.head(branch)
-        if self.sql("SELECT 1 FROM protected WHERE repository = ?1 AND branch = ?2", branch).fetchone():
+        if self.is_protected(branch):
             raise Rejected(f"{self._repository}/{branch} is protected, and takes only merges.")
 
     def stage(self, branch: str, changes: Iterable[tuple[str, Entry | None]]) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import AsyncGenerator, Collection, Mapping
 from contextlib import aclosing, suppress
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -176,6 +177,11 @@ class LakeFSRepository:
         ) as rows:
             async for row in rows:
                 yield row["id"]
+
+    async def is_protected(self, branch: str) -> bool:
+        method = self._sdk.repositories_api.get_branch_protection_rules
+        rules = await self._call(f"the protection rules of {self.name}", method, self.name)
+        return any(fnmatchcase(branch, rule.pattern) for rule in rules)
 
     async def protect(self, branch: str) -> bool:
         api, subject = self._sdk.repositories_api, f"the protection rules of {self.name}"

@@ -1,0 +1,100 @@
+"""`perago replay`."""
+
+from __future__ import annotations
+
+import json
+import sys
+from contextlib import nullcontext, redirect_stdout
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from perago_runtime.api import replay as replaying
+from perago_runtime.api.caller import CallerRunner
+from perago_runtime.cli.arguments import AsJson, Embedded, Target
+from perago_runtime.cli.frame import FAILED, load_targets, open_backends
+from perago_runtime.cli.output import counted, note, print_json, say
+from perago_runtime.cli.show import print_changes
+from perago_runtime.worker.call import FunctionFailed
+from perago_runtime.worker.logs import LogObserver
+
+
+def replay(
+    task_id: Annotated[
+        str,
+        typer.Argument(metavar="TASK_ID", help="An attempt's id, or a run's for its last failed attempt."),
+    ],
+    target: Target,
+    destination: Annotated[
+        Path | None,
+        typer.Option("--to", metavar="DIR", help="Copy the folder here, as the function left it."),
+    ] = None,
+    debug: Annotated[
+        bool, typer.Option("--pdb", help="Open the debugger where the function raises.")
+    ] = False,
+    as_json: AsJson = False,
+    embedded: Embedded = False,
+) -> int:
+    """Run a past attempt's input through today's code, here.
+
+    It publishes nothing. What the function does outside its folder does happen, with the attempt's own
+    idempotency key.
+
+    \b
+    Example:
+      perago replay 5b1f0c2e-7d34-4a5f-9c1b-2f6e8a90d417 workers.clean_sales --pdb
+    """
+    tasks = load_targets([target]).tasks
+    runner = CallerRunner(tasks, on_exception=_post_mortem if debug else None)
+
+    async def run() -> replaying.Replayed:
+        async with open_backends(embedded=embedded) as backends:
+            return await replaying.replay(
+                task_id, tasks, backends, runner, LogObserver(), destination=destination
+            )
+
+    with nullcontext() if debug and not as_json else redirect_stdout(sys.stderr):
+        replayed = runner.serve(run())
+    if isinstance(replayed.error, FunctionFailed) and replayed.error.traceback and not debug:
+        note(replayed.error.traceback.rstrip())
+    (_print_json if as_json else _print_words)(replayed)
+    return FAILED if replayed.error else 0
+
+
+def _post_mortem(error: BaseException) -> None:
+    import pdb
+
+    note(f"{type(error).__name__}: {error}")
+    pdb.post_mortem(error.__traceback__)
+
+
+def _print_json(replayed: replaying.Replayed) -> None:
+    original, error = replayed.original, replayed.error
+    print_json(
+        {
+            "task_id": original.id,
+            "task": original.name,
+            "state": "failed" if error else "finished",
+            "result": replayed.result,
+            "reason": error and error.describe(),
+            "original": {"status": original.status, "reason": _original_reason(replayed)},
+            "files": replayed.files,
+        }
+    )
+
+
+def _print_words(replayed: replaying.Replayed) -> None:
+    original, reason = replayed.original, _original_reason(replayed)
+    say(f"{original.name}, attempt {original.retry + 1} (task id {original.id})")
+    say(f"Then: {original.status}" + (f", {reason}" if reason else ""))
+    say(f"Now:  failed, {replayed.error.describe()}" if replayed.error else "Now:  finished")
+    if replayed.result:
+        say(json.dumps(replayed.result, indent=2, ensure_ascii=False))
+    say(f"It changed {counted(len(replayed.files), 'file')} in its folder. Nothing was published.")
+    print_changes(replayed.files)
+
+
+def _original_reason(replayed: replaying.Replayed) -> str | None:
+    # A retry that went well still carries the reason of the attempt before it.
+    return None if replayed.original.status == "COMPLETED" else replayed.original.reason
