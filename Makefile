@@ -30,7 +30,7 @@ fi; \
 xargs -n 16 -P 4 "$$@" $(INSTALL) < $(2) $(if $(3),; "$$@" $(INSTALL) $(3))
 endef
 
-.PHONY: help demo test bench lint format lock clean
+.PHONY: help demo test bench lint format docs lock clean
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## \(.*\)/make \1|\2/p' Makefile | awk -F'|' '{printf "%-12s %s\n", $$1, $$2}'
@@ -53,6 +53,9 @@ lint: $(VENV)/.ready ## Check style, types and layers
 format: $(VENV)/.ready ## Fix what ruff can
 	$(VENV)/bin/ruff check --fix-only .
 	$(VENV)/bin/ruff format .
+
+docs: $(VENV)/.ready ## Build the manual into site/
+	$(VENV)/bin/mkdocs build
 
 lock: ## Bring requirements/ in line with pyproject.toml; ARGS=--upgrade takes newer versions
 	$(PYTHON) -m venv $(LOCK_VENV)

@@ -1,0 +1,43 @@
+site_name: perago-runtime
+strict: true
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - toc: {permalink: true}
+  - pymdownx.highlight
+  - pymdownx.superfences:
+      custom_fences:
+        - name: mermaid
+          class: mermaid
+          format: !!python/name:pymdownx.superfences.fence_code_format
+nav:
+  - index.md
+  - quickstart.md
+  - How to:
+      - guides/writing-tasks.md
+      - guides/testing.md
+      - guides/workflows.md
+      - guides/transactions.md
+      - guides/investigating.md
+      - guides/deploying.md
+      - guides/moving-from-perago.md
+  - Reference:
+      - reference/api.md
+      - reference/commands.md
+      - reference/settings.md
+      - reference/errors.md
+      - reference/formats.md
+      - reference/telemetry.md
+  - Explanation:
+      - explanation/promises.md
+      - explanation/protocol.md
+      - explanation/files.md
+      - explanation/architecture.md
+      - explanation/simulation.md
+      - explanation/performance.md
+  - contributing.md
