@@ -9,6 +9,7 @@ PYTHON    ?= $(shell for p in python3 python3.13 python3.12 python3.11 python3.1
                  $$p $(IS_RECENT) 2>/dev/null && echo $$p && break; done)
 
 # The lock files are complete, so pip has nothing to resolve; Python compiles what it imports.
+unexport PYTHONDONTWRITEBYTECODE  # Or else it would compile them again in every process.
 INSTALL := install --quiet --disable-pip-version-check --no-deps --no-compile
 COMPILE := $(LOCK_VENV)/bin/uv pip compile pyproject.toml --quiet --no-header --no-annotate --python-version 3.11
 

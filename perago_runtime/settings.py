@@ -26,6 +26,7 @@ _LAKECTL_KEYS = {
     "LAKECTL_CREDENTIALS_ACCESS_KEY_ID": ("credentials", "access_key_id"),
     "LAKECTL_CREDENTIALS_SECRET_ACCESS_KEY": ("credentials", "secret_access_key"),
 }
+_CURLY_QUOTES = ("\u2018", "\u201c", "\u201d")
 _OURS = ("PERAGO_", "CONDUCTOR_", "LAKECTL_", "OTEL_")
 
 
@@ -87,6 +88,8 @@ def load_settings() -> Settings:
         for name, value in (_dotenv(Path(".env")) | os.environ).items()
         if name.startswith(_OURS)
     }
+    if curled := [name for name, value in given.items() if value.startswith(_CURLY_QUOTES)]:
+        raise UsageError(f"{curled[0]} is in curly quotes. Type plain ones, or none.", code="bad_setting")
     if not given.keys() >= _LAKECTL_KEYS.keys():
         given = _lakectl(Path(given.get("LAKECTL_CONFIG_FILE") or "~/.lakectl.yaml")) | given
     given = {name: value for name, value in given.items() if value}

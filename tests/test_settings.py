@@ -78,6 +78,7 @@ def test_a_url_may_end_in_any_of_the_usual_ways(monkeypatch, server, ending):
             "CONDUCTOR_SERVER_URL: this should be a server's URL",
         ),
         ("CONDUCTOR_SERVER_URL=http://me:hunter2@localhost:port", "", "CONDUCTOR_SERVER_URL"),
+        ("CONDUCTOR_AUTH_SECRET=“hunter2”", "", "CONDUCTOR_AUTH_SECRET is in curly quotes"),
         ("PERAGO_FENCE=hunter2", "", "PERAGO_FENCE.*'auto', 'hard' or 'soft'"),
         ("A=1\n\nCONDUCTOR_AUTH_SECRET='hunter2", "", "line 3"),
         ("", "credentials:\n  secret_access_key: hunter2: x", "line 2"),

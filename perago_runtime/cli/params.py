@@ -32,6 +32,8 @@ def read_params(argument: str | None, *, flag: str = "--params") -> dict[str, An
         origin = argument[1:]
         kind = {".yaml": "YAML", ".yml": "YAML", ".toml": "TOML"}.get(Path(origin).suffix.lower(), "JSON")
         text = read_text(Path(origin).expanduser(), limit=8 * MIB if kind == "JSON" else MIB)
+    if not text.strip():
+        raise UsageError(f"{origin} is empty. For no params, leave out {flag}.")
     try:
         params = _as_json(_PARSERS[kind](text), [MOST_VALUES])
     except RecursionError:
@@ -124,4 +126,8 @@ def _hint(argument: str, text: str, kind: str) -> str:
         return " It has curly quotes or no-break spaces: type plain ones."
     if not argument.startswith("@"):
         return f" Write {_EXAMPLE}, with both kinds of quotes, or @FILE."
-    return " A YAML or TOML file needs a name that ends in .yaml or .toml." if kind == "JSON" else ""
+    if kind != "JSON":
+        return ""
+    if argument.lower().endswith(".json"):
+        return " JSON allows no comments, and no comma after the last item."
+    return " A YAML or TOML file needs a name that ends in .yaml or .toml."
