@@ -171,7 +171,7 @@ async def _describe(edits: Edits, source: Source, prefix: str) -> list[FileChang
 def _start_of(written: LocalFile | bytes | None) -> bytes:
     if not isinstance(written, LocalFile):
         return written or b""
-    with written.path.open("rb") as file:
+    with open(written.path, "rb") as file:
         return file.read(SMALL_BYTES + 1)
 
 

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import os
+import re
 import ssl
+import time
 import urllib.request
 from collections.abc import Awaitable, Callable
+from email.utils import parsedate_to_datetime
 from typing import TypeVar
 from urllib.parse import urlsplit
 
@@ -29,7 +32,17 @@ class Throttled(Unavailable):
 
     def __init__(self, reason: str, retry_after: str | None = None) -> None:
         super().__init__(reason)
-        self.retry_after = min(float(retry_after), 60.0) if retry_after and retry_after.isdecimal() else 0.0
+        self.retry_after = min(_seconds(retry_after or ""), 60.0)
+
+
+def _seconds(retry_after: str) -> float:
+    """The header holds seconds, or a date."""
+    if re.fullmatch(r"[0-9]+(\.[0-9]+)?", retry_after):
+        return float(retry_after)
+    try:
+        return max(0.0, parsedate_to_datetime(retry_after).timestamp() - time.time())
+    except (ValueError, OverflowError):
+        return 0.0
 
 
 async def retrying(request: Callable[[], Awaitable[T]]) -> T:

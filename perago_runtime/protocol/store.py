@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import AsyncGenerator, Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Literal, NewType, Protocol
 
 from perago_runtime.errors import PeragoError
@@ -51,7 +50,8 @@ class Difference:
 class LocalFile:
     """A file on this machine that is to become an object."""
 
-    path: Path
+    path: str
+    """Not a `Path`, which for a small file takes longer to make than the file to read."""
     size: int
     executable: bool = False
     content_type: str | None = None
@@ -103,7 +103,7 @@ class Repository(Protocol):
     async def read(self, commit: CommitId, key: str, *, limit: int) -> bytes:
         """At most the first `limit` bytes of an object."""
 
-    async def download(self, commit: CommitId, files: Mapping[Path, Entry]) -> None:
+    async def download(self, commit: CommitId, files: Mapping[str, Entry]) -> None:
         """Write each object whole, with its executable bit, to a new file in an existing folder.
 
         Once this has returned, raised or been cancelled, nothing more is written.

@@ -77,7 +77,7 @@ class Sandbox:
         ]
         # Numbered, because a test may well give a key that cannot be a file.
         copies = {self.home / f"outcome-{number}": entry for number, entry in enumerate(entries)}
-        await self.repository.download(head, copies)
+        await self.repository.download(head, {str(copy): entry for copy, entry in copies.items()})
         return {entry.key.removeprefix(prefix): path.read_bytes() for path, entry in copies.items()}
 
     async def commits(self) -> list[HistoryEntry]:

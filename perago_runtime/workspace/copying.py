@@ -69,7 +69,9 @@ async def copy_out(repository: Repository, commit: CommitId, prefix: str, folder
         async with _temporary_folder(folder) as incoming:
             with naming_refusals(incoming, prefix):
                 await on_disk(make_folders, incoming, folders)
-                await repository.download(commit, {incoming / path: entry for path, entry in files.items()})
+                await repository.download(
+                    commit, {f"{incoming}/{path}": entry for path, entry in files.items()}
+                )
             await on_disk(move_in, incoming)
     except OSError as error:
         raise UsageError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from None
@@ -100,8 +102,8 @@ async def _equals(file: LocalFile, entry: Entry, source: Source) -> bool:
         async with _temporary_folder(None) as scratch:
             if entry.size > free_space(scratch) // 2:
                 return False
-            await source.repository.download(source.commit, {(stored := scratch / "stored"): entry})
-            return await on_disk(lambda: digest(str(stored), entry.size) == digest(str(file.path), file.size))
+            await source.repository.download(source.commit, {(stored := f"{scratch}/stored"): entry})
+            return await on_disk(lambda: digest(stored, entry.size) == digest(file.path, file.size))
     except OSError:
         return False
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.store import Entry
@@ -24,7 +23,7 @@ class Filling:
     holding: Holding
     neighbours: Neighbours
     entries: Mapping[str, Entry]
-    downloads: dict[Path, Entry] = field(default_factory=dict)
+    downloads: dict[str, Entry] = field(default_factory=dict)
     settled: bool = True
     """Whether any write from now on is sure to be stamped later than the filling."""
 
@@ -52,7 +51,7 @@ class Filling:
     def _borrow(self, missing: Mapping[str, Entry]) -> dict[str, str]:
         files = self.holding.slot.files
         borrowed = self.neighbours.borrow(missing, files)
-        self.downloads = {files / path: entry for path, entry in missing.items() if path not in borrowed}
+        self.downloads = {f"{files}/{path}": entry for path, entry in missing.items() if path not in borrowed}
         return borrowed
 
     def _record(self, arrived: Mapping[str, Entry], digests: Mapping[str, str]) -> None:

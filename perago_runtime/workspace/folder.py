@@ -18,7 +18,7 @@ from perago_runtime.workspace.neighbours import announce
 from perago_runtime.workspace.reading import digest, size_of
 from perago_runtime.workspace.scan import scan
 from perago_runtime.workspace.selection import Selection
-from perago_runtime.workspace.threads import on_disk
+from perago_runtime.workspace.threads import heed_cancellation, on_disk
 
 _LARGE = 4 * 1024 * 1024
 """Files from this size are hashed during their upload. Smaller ones would take the GIL from it."""
@@ -76,6 +76,7 @@ class Folder:
         settled = holding.settles(touched.values())
         writes, self._written, self._digests, self._checksums = {}, {}, {}, {}
         for path, status in touched.items():
+            heed_cancellation()
             name = f"{self.path}/{path}"
             steady = settled and holding.may_keep(name, status)
             if self._is_same(path, name, status):

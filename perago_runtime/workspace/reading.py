@@ -92,7 +92,7 @@ def content(file: LocalFile | bytes, start: int = 0, end: int | None = None) -> 
 
 def _changed(file: LocalFile, what: str) -> PeragoError:
     return PeragoError(
-        f"{str(file.path)!r} {what}. Nothing was published. Close files, and wait for the threads and "
+        f"{file.path!r} {what}. Nothing was published. Close files, and wait for the threads and "
         "subprocesses that write them, before returning.",
         code="file_changed",
     )

@@ -43,7 +43,9 @@ class Scan:
         """An edited object keeps its content type and metadata."""
         status = self.files[path]
         kept = (replaces.content_type, replaces.metadata) if replaces else (None, ())
-        return LocalFile(self.root / path, status.size, status.executable, *kept, status.modified, on_stored)
+        return LocalFile(
+            f"{self.root}/{path}", status.size, status.executable, *kept, status.modified, on_stored
+        )
 
 
 def scan(root: Path, ignores: Callable[[str], bool]) -> Scan:

@@ -17,6 +17,7 @@ MANY = Files("small", 2000, 4096)
 ONE_OF_MANY = Files("small", 1, 4096)
 LARGE = Files("large", 1, 256 * MIB)
 
+WARM_UP = 10
 SLOW = 10.0
 """A measurement is not repeated once it has taken this many seconds in all."""
 
@@ -44,7 +45,11 @@ JOBS = [
 
 def speed(rig: Rig) -> Table:
     table = Table(["Job", "perago-runtime", "perago 0.6.1", "Times faster", "Floor"])
-    for job in (job for job in JOBS if rig.wants(job.name)):
+    jobs = [job for job in JOBS if rig.wants(job.name)]
+    if jobs and rig.conductor.launcher:
+        progress("Warming up Conductor")  # Or whoever goes first would pay for its compiler.
+        _task_time(rig, OURS, JOBS[0])
+    for job in jobs:
         progress(job.title)
         ours = _task_time(rig, OURS, job)
         peer = _task_time(rig, rig.peer, job) if rig.peer else None
@@ -129,6 +134,6 @@ def _started(rig: Rig, runtime: Runtime) -> Iterator[Worker]:
     """A worker that has done its imports and opened its connections."""
     with worker(rig, runtime, "write_files") as running:
         with rig.repository(runtime) as repository:
-            for _ in range(2):
+            for _ in range(WARM_UP):
                 running.time(asdict(TINY), repository)
         yield running

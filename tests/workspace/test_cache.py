@@ -8,6 +8,7 @@ import shutil
 import stat
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -190,7 +191,7 @@ async def test_files_from_before_a_restart_are_hashed_before_they_are_believed(f
 async def test_a_failed_download_leaves_no_part_of_a_file_and_keeps_what_was_cached(filled):
     class Breaking(Spy):
         async def download(self, commit, files):
-            next(iter(files)).write_bytes(b"ha")
+            Path(next(iter(files))).write_bytes(b"ha")
             raise Unavailable("It broke off.")
 
     await filled.attempt()

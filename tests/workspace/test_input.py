@@ -2,6 +2,7 @@
 
 import os
 import re
+from pathlib import Path
 
 import pytest
 
@@ -117,16 +118,15 @@ class IgnoringCase(Spy):
     """Writes as a disk would that takes names in any case for the first that it saw."""
 
     async def download(self, commit, files):
-        for target, entry in files.items():
+        for path, entry in files.items():
+            target = Path(path)
             names = [name for name in os.listdir(target.parent) if name.lower() == target.name.lower()]
             await super().download(commit, {target.with_name((names or [target.name])[0]): entry})
 
 
 class Normalising(Spy):
     async def download(self, commit, files):
-        await super().download(
-            commit, {t.with_name(t.name.replace("é", "e\u0301")): e for t, e in files.items()}
-        )
+        await super().download(commit, {t.replace("é", "e\u0301"): e for t, e in files.items()})
 
 
 @pytest.mark.parametrize(("disk", "names"), [(IgnoringCase, ["Readme", "readme"]), (Normalising, ["é"])])

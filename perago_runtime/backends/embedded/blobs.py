@@ -70,7 +70,7 @@ class Blobs:
         with self._whole(entry).open("rb") as file:
             return file.read(limit)
 
-    def copy_out(self, files: Mapping[Path, Entry]) -> None:
+    def copy_out(self, files: Mapping[str, Entry]) -> None:
         with Meter("Copying", len(files), sum(entry.size for entry in files.values())) as meter:
             for target, entry in files.items():
                 with (

@@ -104,7 +104,7 @@ class EmbeddedRepository:
         tree = await self._do(lambda tables: tables.tree(commit))
         return await asyncio.to_thread(self._blobs.read, self._find(tree, key), limit)
 
-    async def download(self, commit: CommitId, files: Mapping[Path, Entry]) -> None:
+    async def download(self, commit: CommitId, files: Mapping[str, Entry]) -> None:
         await on_disk(self._blobs.copy_out, files)
 
     async def upload(self, branch: str, files: Mapping[str, LocalFile | bytes]) -> None:

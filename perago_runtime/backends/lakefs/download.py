@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import asyncio
+import os
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
-from pathlib import Path
 
 from aiohttp import ClientResponse
 
@@ -18,16 +19,14 @@ from perago_runtime.workspace.disk import NEW_FILE, Opened, write_at
 from perago_runtime.workspace.progress import Meter
 
 
-async def download(channel: Channel, repository: str, commit: CommitId, files: Mapping[Path, Entry]) -> None:
+async def download(channel: Channel, repository: str, commit: CommitId, files: Mapping[str, Entry]) -> None:
     sizes = [entry.size for entry in files.values()]
     storage = await channel.storage_for(max(sizes, default=0))
     objects = f"/repositories/{repository}/refs/{commit}/objects"
 
-    async def fetch(file: tuple[Path, Entry]) -> None:
+    async def fetch(file: tuple[str, Entry]) -> None:
         target, entry = file
-        with Opened(target, NEW_FILE, executable=entry.executable) as descriptor:
-            subject = f"{entry.key!r} in {repository}"
-            await _Download(channel, objects, subject, entry, descriptor, meter).run(storage)
+        await _Download(channel, objects, f"{entry.key!r} in {repository}", entry, target, meter).run(storage)
         meter.advance(files=1)
 
     with Meter("Downloading", len(files), sum(sizes)) as meter:
@@ -50,8 +49,9 @@ class _Download:
     objects: str
     subject: str
     entry: Entry
-    descriptor: int
+    target: str
     meter: Meter
+    exists: bool = False
 
     async def run(self, storage: Storage) -> None:
         size, tuning = self.entry.size, self.channel.tuning
@@ -70,6 +70,15 @@ class _Download:
 
         if size:
             await each(spans(size, tuning.part_size), fetch, tuning.parts)
+        else:
+            with self._opened():
+                pass
+            await asyncio.sleep(0)  # A million empty files must not keep the loop to themselves.
+
+    def _opened(self) -> Opened:
+        """Only while a reply is read, so that files that wait their turn use up no descriptors."""
+        flags, self.exists = os.O_WRONLY if self.exists else NEW_FILE, True
+        return Opened(self.target, flags, executable=self.entry.executable)
 
     async def _persist(self, rest: _Rest, request: Callable[[], Awaitable[None]]) -> None:
         """Go on for as long as the tries bring anything."""
@@ -113,15 +122,16 @@ class _Download:
             if not right:
                 raise self._mismatch(failures)
             start = rest.start
-            while at <= end and (chunk := await reply.content.readany()):
-                if wanted := chunk[max(0, start - at) : max(0, rest.stop - at)]:
-                    write_at(self.descriptor, wanted, start)
-                    start += len(wanted)
-                at += len(chunk)
-                if reply.content_length is not None:  # Otherwise only its end shows what the reply was.
-                    self._reached(rest, start)
-                    if start == rest.stop < end:
-                        return
+            with self._opened() as descriptor:
+                while at <= end and (chunk := await reply.content.readany()):
+                    if wanted := chunk[max(0, start - at) : max(0, rest.stop - at)]:
+                        write_at(descriptor, wanted, start)
+                        start += len(wanted)
+                    at += len(chunk)
+                    if reply.content_length is not None:  # Otherwise only its end shows what the reply was.
+                        self._reached(rest, start)
+                        if start == rest.stop < end:
+                            return
             if at != end:
                 raise self._mismatch(failures)
             self._reached(rest, start)

@@ -1,4 +1,4 @@
-"""Bytes, long listings and merges, over aiohttp.
+"""Bytes, listings, merges, and the reads that every attempt repeats, over aiohttp.
 
 The SDK buffers whole files, builds a model for each row of a listing, and cannot abandon a request.
 """
@@ -106,14 +106,22 @@ class Http:
         except ValueError:
             raise self.failures.no_answer("the reply is not lakeFS's") from None
 
-    async def page(self, path: str, subject: str, query: Query) -> Any:
-        return await retrying(lambda: self.json("GET", path, subject, query=query))
+    async def get(self, path: str, subject: str, field: str, query: Query | None = None) -> dict[str, Any]:
+        """A JSON object, with retries. One that lacks `field` came from something else at that URL."""
+
+        async def ask() -> dict[str, Any]:
+            found = await self.json("GET", path, subject, query=query)
+            if not isinstance(found, dict) or field not in found:
+                raise self.failures.no_answer("the reply is not lakeFS's")
+            return found
+
+        return await retrying(ask)
 
     async def rows(self, path: str, subject: str, query: Query) -> AsyncGenerator[dict[str, Any], None]:
         """Every row of a paged listing, a page at a time."""
         after = None
         while True:
-            page = await self.page(path, subject, {**query, "amount": PAGE, "after": after})
+            page = await self.get(path, subject, "pagination", {**query, "amount": PAGE, "after": after})
             for row in page["results"]:
                 yield row
             if not page["pagination"]["has_more"]:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import AsyncGenerator, Collection, Mapping
 from contextlib import aclosing, suppress
 from fnmatch import fnmatchcase
-from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from lakefs_sdk import BranchCreation, BranchProtectionRule, CommitCreation
 
@@ -70,14 +70,14 @@ class LakeFSRepository:
         self._transfer = transfer
 
     async def head(self, branch: str) -> CommitId:
-        found = await self._call(self._branch(branch), self._sdk.branches_api.get_branch, self.name, branch)
-        return CommitId(found.commit_id)
+        found = await self._http.get(f"{self._root}/branches/{branch}", self._branch(branch), "commit_id")
+        return CommitId(found["commit_id"])
 
     async def resolve(self, ref: str) -> Commit:
         if ref.strip("."):  # In a URL, dots alone would lead somewhere else.
             with suppress(Refusal):  # Not even well formed.
-                found = await self._call(self._ref(ref), self._sdk.commits_api.get_commit, self.name, ref)
-                return _commit(found.to_dict())
+                path = f"{self._root}/commits/{quote(ref, safe='')}"
+                return _commit(await self._http.get(path, self._ref(ref), "parents"))
         raise NotFound(f"lakeFS cannot find {self._ref(ref)}. Name a commit id, a tag or a branch.")
 
     async def is_tag(self, name: str) -> bool:
@@ -91,7 +91,9 @@ class LakeFSRepository:
         # Each page starts from a commit of its own. To serve `after`, lakeFS would walk from the top again.
         query = {"first_parent": "true", "stop_at": stop_at, "amount": 50}
         while True:
-            page = await self._http.page(f"{self._root}/refs/{start}/commits", self._ref(start), query)
+            page = await self._http.get(
+                f"{self._root}/refs/{start}/commits", self._ref(start), "results", query
+            )
             commits = [_commit(row) for row in page["results"]]
             for commit in commits:
                 yield commit
@@ -123,7 +125,7 @@ class LakeFSRepository:
 
         return await retrying(get)
 
-    async def download(self, commit: CommitId, files: Mapping[Path, Entry]) -> None:
+    async def download(self, commit: CommitId, files: Mapping[str, Entry]) -> None:
         await self._transfer.download(self.name, commit, files)
 
     async def upload(self, branch: str, files: Mapping[str, LocalFile | bytes]) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from pathlib import Path
 from typing import Any
 
 from perago_runtime.backends.lakefs.channel import Channel
@@ -27,7 +26,7 @@ class Transfer:
         self._channel = channel
         self._loop = SideLoop()
 
-    async def download(self, repository: str, commit: CommitId, files: Mapping[Path, Entry]) -> None:
+    async def download(self, repository: str, commit: CommitId, files: Mapping[str, Entry]) -> None:
         await self._loop.run(lambda: download(self._channel, repository, commit, files))
 
     async def upload(self, repository: str, branch: str, files: Mapping[str, LocalFile | bytes]) -> None:

@@ -80,3 +80,18 @@ async def test_cancelled_requests_give_their_places_back():
     await send(pace, after := Server(4), 50)
 
     assert (after.served, after.most) == (50, 4)
+
+
+def test_retry_after_is_seconds_or_a_date_and_at_most_a_minute():
+    told = [
+        "2",
+        "0.5",
+        "86400",
+        "Fri, 31 Dec 9999 00:00:00 GMT",
+        "Thu, 01 Jan 2015 00:00:00 GMT",
+        "soon",
+        "-1",
+        None,
+    ]
+
+    assert [Throttled("", each).retry_after for each in told] == [2, 0.5, 60, 60, 0, 0, 0, 0]

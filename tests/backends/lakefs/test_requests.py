@@ -1,10 +1,13 @@
 """What a job costs in requests, and what an object keeps, on real lakeFS."""
 
 import os
+import tracemalloc
 
 import pytest
 
+from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.errors import Rejected
+from perago_runtime.protocol.observer import Observer
 from tests.workspace.site import tree, write
 
 MANY = {f"d{number % 7}/f{number}": b"%d" % number for number in range(2100)}
@@ -103,3 +106,23 @@ async def test_a_large_file_comes_in_ranges_and_one_too_large_for_a_single_write
         "bytes=100000-199999",
         "bytes=200000-249999",
     ]
+
+
+async def test_a_large_file_passes_through_little_memory(lakefs, connect):
+    name = lakefs.create_repository()
+    tracemalloc.start()
+    try:
+        for step in ("up", "down"):
+            site = connect(lakefs.env, name)
+            source = await site.source()
+            async with site.folders.filled(source, WorkspaceSpec(), Observer()) as folder:
+                if step == "up":
+                    (folder.path / "a").touch()
+                    os.truncate(folder.path / "a", 96 * 2**20)
+                    await site.commit((await folder.changes()).writes)
+                assert (folder.path / "a").stat().st_size == 96 * 2**20
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+
+    assert peak < 16 * 2**20
