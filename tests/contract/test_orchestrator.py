@@ -3,9 +3,11 @@ from dataclasses import replace
 
 import pytest
 
+from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import NotFound, StaleAttempt
 from perago_runtime.protocol.attempt_fence import current_run
 from perago_runtime.protocol.orchestrator import Completed, Failed, Released
+from perago_runtime.settings import load_settings
 from tests.support import async_eventually
 
 
@@ -249,3 +251,21 @@ async def test_a_schedule_is_kept_until_it_is_removed(orchestrator, queue):
 
     assert kept["startWorkflowRequest"]["input"] == {"a": 1}
     assert await orchestrator.schedule(name) is None
+
+
+async def test_a_run_moves_on_from_a_wait_whose_answer_conductor_stored_but_did_not_act_on(
+    conductor, monkeypatch
+):
+    """Conductor does that under load, and always for a task that a JOIN waits for."""
+    monkeypatch.setenv("CONDUCTOR_SERVER_URL", conductor.url)
+    fork = {"name": "fork", "taskReferenceName": "fork", "type": "FORK_JOIN"}
+    fork["forkTasks"] = [[WAIT], [WAIT | {"taskReferenceName": "other"}]]
+    join = {"name": "join", "taskReferenceName": "join", "type": "JOIN", "joinOn": ["wait", "other"]}
+    async with Backends(load_settings()) as backends:
+        id = await backends.orchestrator.start(workflow("contract", fork, join), {})
+        task = next(task for task in (await backends.orchestrator.run(id)).tasks if task.reference == "wait")
+
+        await backends.orchestrator.finish_wait(task, {})
+
+        assert conductor.get(f"/tasks/{task.id}")["executed"]
+        await backends.orchestrator.terminate(id, "enough")

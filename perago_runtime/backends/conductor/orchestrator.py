@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import AsyncGenerator, Collection, Mapping, Sequence
 from contextlib import suppress
 from itertools import count
@@ -29,6 +30,7 @@ LONGEST_POLL = 5.0
 """Conductor refuses to wait longer."""
 POLL_SLACK = 5.0
 SEARCH_PAGE = 100
+NUDGES = 20
 
 
 class ConductorOrchestrator:
@@ -153,6 +155,14 @@ class ConductorOrchestrator:
         await self._api.insist(
             "POST", "/tasks", body=ids | {"status": "COMPLETED", "outputData": dict(output)}
         )
+        # If Conductor is still busy opening the WAIT, it stores the answer and does not act on it. It would
+        # next look at the run when the WAIT's timer is due, or in an hour.
+        for tries in range(NUDGES):
+            stored = await self._document(f"/tasks/{_segment(task.id)}")
+            if not stored or stored.get("executed") or (await self.run(task.workflow_id)).status != "RUNNING":
+                return
+            await asyncio.sleep(0.1 * tries)
+            await self._api.insist("PUT", f"/workflow/decide/{_segment(task.workflow_id)}")
 
     async def terminate(self, workflow_id: str, reason: str) -> None:
         # Terminating a run that has failed would erase the record of its failure workflow.
