@@ -4,6 +4,8 @@ Try it with:
     perago run workers/fulfil_order.py --params '{"id": "A-1", "sku": "beans", "amount": "18.50"}' \\
         --signal 'approved={"by": "sam"}'
 Add "country": "AQ" to the params to see it roll back.
+
+All runs write to invoices/, so of two that overlap on one branch, the later to get there rolls back.
 """
 
 from decimal import Decimal

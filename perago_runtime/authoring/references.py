@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from perago_runtime.errors import TaskDefinitionError
 
@@ -50,9 +50,10 @@ def parts(reference: Reference) -> tuple[object, tuple[str | int, ...], str]:
     return reference._origin, reference._path, reference._label
 
 
-def references_in(params: object) -> Iterator[Reference]:
-    if isinstance(params, Reference):
+def references_in(params: object, *others: type) -> Iterator[Any]:
+    """At any depth of dicts and lists. Instances of `others` count too."""
+    if isinstance(params, (Reference, *others)):
         yield params
     elif isinstance(params, Mapping | list | tuple):
         for value in params.values() if isinstance(params, Mapping) else params:
-            yield from references_in(value)
+            yield from references_in(value, *others)

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 from perago_runtime.protocol.orchestrator import OPEN_RUN, Run
 from perago_runtime.workflows.ledger import Ledger, cause, code_of
+from perago_runtime.workflows.records import subject_of
 from perago_runtime.workflows.step_status import StepStatus
 
 _LASTING = {
@@ -23,6 +24,8 @@ def next_step(state: str, ledger: Ledger, steps: Mapping[str, StepStatus]) -> st
     def named(kind: str, wanted: str) -> list[str]:
         return [s.name for s in ledger.manifest.steps if s.kind == kind and steps[s.name].state == wanted]
 
+    if ledger.manifest.kind == "rollback":
+        return f"This is a rollback. See `perago status {subject_of(run)}`."
     match state:
         case "created" | "running":
             if run.status == "PAUSED":

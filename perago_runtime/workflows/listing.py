@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 from collections.abc import AsyncGenerator, Collection
 from contextlib import aclosing, suppress
 
-from perago_runtime.errors import NotFound
+from perago_runtime.errors import NotFound, PeragoError
 from perago_runtime.protocol.orchestrator import OPEN_RUN, Orchestrator
+from perago_runtime.text import printable
 from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger
 from perago_runtime.workflows.manifest import read_manifest
-from perago_runtime.workflows.records import read_ledger
+from perago_runtime.workflows.records import read_ledger, subject_of
 from perago_runtime.workflows.status import State, awaits_rollback, state_of
 
 AT_ONCE = 8
@@ -22,7 +24,7 @@ _STATUSES: dict[State | None, Collection[str]] = {
     "finished": ("COMPLETED",),
     "skipped": ("COMPLETED",),
 }
-_WITH_A_ROLLBACK = ("needs_rollback", "rolled_back", "rollback_failed")
+_WITH_A_ROLLBACK = ("needs_rollback", "rolled_back")
 
 
 async def list_runs(
@@ -30,7 +32,11 @@ async def list_runs(
 ) -> AsyncGenerator[Ledger, None]:
     """The runs of compiled workflows and of lone tasks, newest first, lazily."""
     statuses = _STATUSES.get(state, ENDED_BADLY)
-    async with aclosing(_ledgers(orchestrator, name, statuses, state in _WITH_A_ROLLBACK)) as ledgers:
+    if state == "rollback_failed":
+        candidates = _with_a_failed_rollback(orchestrator, name)
+    else:
+        candidates = _ledgers(orchestrator, name, statuses, state in _WITH_A_ROLLBACK)
+    async with aclosing(candidates) as ledgers:
         async for ledger in ledgers:
             if state in (None, state_of(ledger)):
                 yield ledger
@@ -43,6 +49,21 @@ async def orphans(orchestrator: Orchestrator, repository: str) -> AsyncGenerator
         is_here = not isinstance(workspace, dict) or workspace.get("repository") == repository
         if is_here and state_of(ledger) == "needs_rollback" and awaits_rollback(ledger):
             yield ledger
+
+
+async def _with_a_failed_rollback(
+    orchestrator: Orchestrator, name: str | None
+) -> AsyncGenerator[Ledger, None]:
+    """These are few, however many runs have failed."""
+    names = [f"{name}.rollback"] if name else await orchestrator.workflow_names()
+    subjects = set()
+    for rollback in (each for each in names if each.endswith(".rollback")):
+        async for found in orchestrator.search(name=rollback, statuses=ENDED_BADLY):
+            with suppress(NotFound):
+                subjects.add(subject_of(await orchestrator.run(found.id)))
+    ledgers = [ledger for id in subjects if id for ledger in await _read(orchestrator, [id])]
+    for ledger in sorted(ledgers, key=lambda each: -each.run.created):
+        yield ledger
 
 
 async def _ledgers(
@@ -65,9 +86,15 @@ async def _ledgers(
 
 async def _read(orchestrator: Orchestrator, ids: list[str]) -> list[Ledger]:
     async def read(id: str) -> Ledger | None:
-        with suppress(NotFound):  # The search index outlives a removed run.
+        try:
             ledger = await read_ledger(orchestrator, id)
-            return ledger if read_manifest(ledger.run.definition) else None
-        return None
+        except NotFound:  # The search index outlives a removed run.
+            return None
+        except PeragoError as error:
+            if error.code != "unknown_format":
+                raise
+            logging.getLogger("perago").warning("%s", printable(f"Run {id} is left out. {error.reason}"))
+            return None
+        return ledger if read_manifest(ledger.run.definition) else None
 
     return list(filter(None, await asyncio.gather(*map(read, ids))))

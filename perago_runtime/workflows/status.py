@@ -11,6 +11,7 @@ from typing import Literal, TypeAlias
 from perago_runtime.errors import Unavailable
 from perago_runtime.protocol.clock import now
 from perago_runtime.protocol.orchestrator import OPEN_RUN, Json, Orchestrator, Run
+from perago_runtime.protocol.wire import published_ref
 from perago_runtime.workflows.advice import next_step
 from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger, blame, cause, first_failure
 from perago_runtime.workflows.records import follow_ups_of, read_ledger
@@ -69,7 +70,7 @@ def state_of(ledger: Ledger) -> State:
     if run.status in OPEN_RUN:
         return "running" if any(task.started for task in run.tasks) else "created"
     if run.status == "COMPLETED":
-        return "skipped" if ledger.manifest.steps and run.output.get("skipped") is True else "finished"
+        return "skipped" if ledger.manifest.digest and run.output.get("skipped") is True else "finished"
     if ledger.is_past_return:
         return "needs_confirm"
     if not ledger.outstanding and not ledger.is_in_doubt:
@@ -86,7 +87,7 @@ def run_status(ledger: Ledger, follow_ups: Mapping[str, Run]) -> RunStatus:
     return RunStatus(
         run.id,
         state,
-        output.get("workspace"),
+        _workspace(output),
         output.get("result"),
         reason,
         cause=why,
@@ -134,6 +135,12 @@ def awaits_rollback(ledger: Ledger) -> bool:
     if state == "needs_rollback":
         return not ledger.is_rolling_back
     return state == "failed" and bool(ledger.manifest.private) and not ledger.current_rollbacks
+
+
+def _workspace(output: Json) -> Json | None:
+    """A workflow that somebody wrote by hand may mean anything by that key."""
+    workspace: Json = output["workspace"] if published_ref(output) else {}
+    return workspace if {"repository", "branch"} <= workspace.keys() else None
 
 
 def _rollback_failure(ledger: Ledger, steps: Mapping[str, StepStatus]) -> str | None:

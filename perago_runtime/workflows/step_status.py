@@ -82,6 +82,8 @@ def _status(step: StepEntry, ledger: Ledger, follow_up: Run | None) -> StepStatu
     match step.kind:
         case "follow_up":
             return _follow_up(step, status, follow_up)
+        case "signal" | "sleep" if status.state == "unknown":  # Conductor's own polls are nobody's work.
+            return replace(status, state="pending", reason=None)
         case "signal" | "sleep" if status.state == "committed":
             if step.kind == "signal" and has_timed_out(tried[-1]):
                 return replace(status, state="failed", reason="signal_timeout: It did not come in time.")

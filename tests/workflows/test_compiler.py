@@ -174,6 +174,7 @@ def picky(params: Line) -> None: ...
             "has no value until the workflow runs",
         ),
         (lambda f: f.step(act, params="text"), "params takes Note, and would get 'text'"),
+        (lambda f: f.step(revert, params={"text": f.step(act)}), "the step 'act' itself. Add `.result`"),
         (lambda f: f.step(picky), "params.sku is required"),
         (lambda f: f.step(look, params={"a": 1}), "it takes no params"),
         (lambda f: f.step(picky, params=f.step(give).result), "params has no field 'text'"),

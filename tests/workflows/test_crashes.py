@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from perago_runtime import submit
+from perago_runtime import history, submit
 from perago_runtime.api.submit import RunHandle
 from perago_runtime.authoring.loading import load_runnable
 from perago_runtime.backends.choose import Backends
@@ -194,6 +194,7 @@ def test_a_cancel_races_with_the_atomic_publication(stage):
     assert run.wait(PATIENCE).state == "failed"
     late.release()
     assert (merge.wait(), stage.commits(), stage.data()) == (412, ["undo"], None)
+    assert next(history(str(stage.location))).state == "published"
 
     # The merge is first: the run is past the point of no return, and finishes.
     unheard = stage.to_lakefs.on(*MERGE).hold_reply()

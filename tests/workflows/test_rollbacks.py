@@ -8,6 +8,7 @@ from perago_runtime import PeragoError
 from perago_runtime.workflows.control import start_rollback
 from perago_runtime.workflows.listing import list_runs, orphans
 from perago_runtime.workflows.records import read_ledger
+from perago_runtime.workflows.status import status_of
 from tests.support import async_eventually
 from tests.workflows.parts import act, files, look, revert, revert_blindly, write_a, write_b
 from tests.workflows.world import PATIENCE, flow, scenario, states
@@ -39,6 +40,11 @@ async def test_strict_sequential_goes_backwards_and_stops_at_the_first_error(sce
         "c": "rolled_back",
         "last": "failed",
     }
+    rollback = await status_of(scene.orchestrator, status.rollbacks[0])
+    assert (states(rollback), scene.id in rollback.advice) == (
+        {"c": "committed", "b": "failed", "a": "pending"},
+        True,
+    )
     listed = list_runs(scene.orchestrator, state="rollback_failed", name="scenario")
     assert await anext(each.run.id async for each in listed if each.run.id == scene.id)
 

@@ -4,9 +4,10 @@ import pytest
 
 from perago_runtime import PeragoError, Workflow
 from perago_runtime.errors import UsageError
+from perago_runtime.workflows.listing import list_runs
 from tests.support import async_eventually
 from tests.workflows.parts import Note, act, files, look, revert, write_a, write_b
-from tests.workflows.world import PATIENCE, flow, scenario, states
+from tests.workflows.world import PATIENCE, TAG, flow, scenario, states
 
 TEXT = "${x} $${y} ${workflow.input.params} ${workflow.secrets.KEY} ${a${b}} $ { [b]é😀\n"
 
@@ -268,3 +269,20 @@ async def test_a_follow_up_that_was_overtaken_starts_again_from_the_head(scene):
 
     assert (await scene.retry()).steps["index"].state == "committed"
     assert await scene.files() == {"a/theirs": "1", "a/x": "1"}
+
+
+@scenario
+async def test_a_workflow_that_somebody_wrote_by_hand_has_a_status_and_one_from_the_future_is_not_listed(
+    scene,
+):
+    step = {"name": "parts.act", "taskReferenceName": "theirs", "type": "SIMPLE", "inputParameters": {}}
+    definition = {"name": f"by_hand_{scene.world.domain}", "version": 1, "schemaVersion": 2, "tasks": [step]}
+    domains = {"*": scene.world.domain, TAG: scene.location.branch}
+    output = {"outputParameters": {"workspace": {"ref": "theirs"}, "skipped": True}}
+    scene.id = await scene.orchestrator.start(definition | output, {}, domain=domains)
+    await scene.orchestrator.start(definition | {"metadata": {"perago": {"format": 2}}}, {}, domain=domains)
+
+    status = await scene.wait()
+
+    assert (status.state, status.workspace, states(status)) == ("finished", None, {"theirs": "committed"})
+    assert [each async for each in list_runs(scene.orchestrator, name=definition["name"])] == []

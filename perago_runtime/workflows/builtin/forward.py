@@ -15,7 +15,7 @@ from perago_runtime.protocol.publish import Product, Publisher
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.staging import Snapshot
 from perago_runtime.protocol.stamp import Stamp, params_digest, read_stamp
-from perago_runtime.protocol.store import Commit, CommitId
+from perago_runtime.protocol.store import Commit, CommitId, MergeRefused
 from perago_runtime.protocol.survey import commits_between
 from perago_runtime.protocol.wire import read_workspace, workspace_json
 from perago_runtime.workflows.builtin.order import Order, outcome
@@ -23,6 +23,7 @@ from perago_runtime.workflows.builtin.stamps import since, stamped
 from perago_runtime.workflows.private import branch_name, copy_of, newest, pinned
 
 SCHEDULED = "_startedByScheduler"
+REFUSALS_RETRIED = 3
 
 
 async def open_run(order: Order) -> Product:
@@ -70,7 +71,12 @@ async def publish(order: Order) -> Product:
         steps = await commits_between(target.repository, work.location, target.commit, work.commit)
         prefixes = [*order.params["prefixes"], *map(_prefix_written, steps)]
         publisher = _publisher(order, _past_barriers(target, commits), prefixes, len(steps))
-        commit = (await publisher.publish(Product(Snapshot(work.commit), {}))).commit
+        try:
+            commit = (await publisher.publish(Product(Snapshot(work.commit), {}))).commit
+        except MergeRefused as refusal:
+            # The many retries are for outages. Somebody's pre-merge hook will not change its mind.
+            refusal.terminal = order.assignment.delivery.task.retry >= REFUSALS_RETRIED
+            raise
     with suppress(PeragoError):  # A failed clean-up never changes the outcome. `perago sweep` finds it.
         await target.repository.delete_branch(work.location.branch)
     return outcome(replace(target, commit=commit))

@@ -13,7 +13,7 @@ from perago_runtime.protocol.publish import Product
 from perago_runtime.protocol.wire import read_workspace, workspace_json
 from perago_runtime.workflows.builtin.election import win_election
 from perago_runtime.workflows.builtin.order import Order, outcome
-from perago_runtime.workflows.builtin.undo import has_landed
+from perago_runtime.workflows.builtin.undo import shut_out
 from perago_runtime.workflows.control import stop
 from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger, attempts, cause, may_have_published, progress
 from perago_runtime.workflows.manifest import StepEntry, helper, read_manifest
@@ -38,7 +38,12 @@ async def plan(order: Order) -> Product:
         return outcome(leads=False)
     ledger = elected
 
-    if ledger.is_past_return or await _has_published(order, ledger):
+    landed, barrier = ledger.is_past_return, None
+    if not landed and may_have_published(tried := ledger.publication):
+        base = pinned(order.services.store, tried[0].input["workspace"])
+        barrier = await shut_out(order, base, f"{subject}/{tried[0].reference}")
+        landed = barrier is None
+    if landed:
         if order.params.get("cancel") and ledger.run.status == "TERMINATED":
             await orchestrator.resume(subject)  # The wish to cancel came a moment too late.
         return outcome(leads=True, landed=True)
@@ -47,6 +52,7 @@ async def plan(order: Order) -> Product:
     steps = [step for step in ledger.outstanding if step.name not in skipped]
     copies = await _drop_private_branches(order, ledger, steps)
     return outcome(
+        barrier,
         leads=True,
         cause=cause(ledger.run, ledger.manifest),
         steps={step.reference: _instructions(step, ledger.run, copies) for step in steps},
@@ -93,13 +99,6 @@ def _check_fit(rollback: Run, ledger: Ledger) -> None:
         raise TaskInputError(
             f"This rollback was not compiled with run {ledger.run.id}. `perago retry` starts the right one."
         )
-
-
-async def _has_published(order: Order, ledger: Ledger) -> bool:
-    if not may_have_published(tried := ledger.publication):
-        return False
-    base = pinned(order.services.store, tried[0].input["workspace"])
-    return await has_landed(order, base, f"{ledger.run.id}/{tried[0].reference}")
 
 
 async def _drop_private_branches(order: Order, ledger: Ledger, steps: list[StepEntry]) -> dict[int, Location]:

@@ -41,14 +41,15 @@ async def undo(order: Order) -> Product:
     )
 
 
-async def has_landed(order: Order, base: Source, key: str) -> bool:
-    """Whether a step of a run that has ended is on the branch. After a no, it never will be."""
+async def shut_out(order: Order, base: Source, key: str) -> Source | None:
+    """The commit that keeps a step of an ended run from ever landing. None if the step has landed."""
     commits = await since(base)
     if not stamped(commits, key) and not _undone(order, commits, []):
         head = replace(base, commit=commits[0].id) if commits else base
         await _move_head(order, head, "the publication")
         commits = await since(base)
-    return bool(stamped(commits, key))
+    barrier = None if stamped(commits, key) else _undone(order, commits, [])
+    return None if barrier is None else replace(base, commit=barrier)
 
 
 def _undone(order: Order, commits: Sequence[Commit], ours: Sequence[str]) -> CommitId | None:

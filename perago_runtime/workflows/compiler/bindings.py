@@ -11,6 +11,7 @@ from pydantic_core import to_jsonable_python
 
 from perago_runtime.authoring.references import Reference, parts, references_in
 from perago_runtime.authoring.schemas import Schema
+from perago_runtime.authoring.steps import Step
 from perago_runtime.authoring.values import ParamsCodec
 from perago_runtime.errors import TaskDefinitionError, TaskInputError
 from perago_runtime.workflows.compiler.constructs import expression
@@ -75,7 +76,9 @@ class Bindings:
     def _render(self, value: object) -> tuple[Any, Schema]:
         if isinstance(value, Reference):
             return self._follow(value)
-        if not list(references_in(value)):
+        if isinstance(value, Step):
+            raise TaskDefinitionError(f"params hold the step {value.name!r} itself. Add `.result` to it.")
+        if not list(references_in(value, Step)):
             value = _as_json(value)
         if isinstance(value, Mapping):
             if wrong := [key for key in value if not isinstance(key, str)]:

@@ -50,7 +50,7 @@ class Author:
             "name": builtin_name(self.workflow),
             **self._owner,
             "description": f"The built-in steps of the workflow {self.workflow}.",
-            "retryCount": 8,
+            "retryCount": 12,
             "retryLogic": "EXPONENTIAL_BACKOFF",
             "retryDelaySeconds": 1,
             "maxRetryDelaySeconds": 60,

@@ -42,8 +42,8 @@ def rollback_definition(
     nodes = [author.builtin("plan", PLAN, **asked), *_Policy(author, options).arrange(backwards)]
     if any(each.step.compensates_in_folder and each.step.private is not None for each in backwards):
         nodes.append(author.builtin("close", "perago_close", branches=expression(f"{_PLANNED}.branches")))
-    # The steps are named so that they count towards the version.
-    manifest = Manifest(kind="rollback", steps=tuple(each.step for each in backwards))
+    steps = (StepEntry(name=each.step.name, kind="task", reference=each.step.reference) for each in backwards)
+    manifest = Manifest(kind="rollback", steps=tuple(steps))
     return make.versioned(author.definition(f"{author.workflow}.rollback", nodes, manifest))
 
 
