@@ -12,6 +12,7 @@ from perago_runtime.errors import PublishFenceError
 from perago_runtime.protocol.clock import now
 from perago_runtime.protocol.hook import HOOK_KEY, MAX_HOOK_BYTES, check_hook_format
 from perago_runtime.protocol.names import Location
+from perago_runtime.protocol.private_branches import PrivateBranch
 from perago_runtime.protocol.scratch import Scratch
 from perago_runtime.protocol.stamp import EXPECTED_HEAD, Strength
 from perago_runtime.protocol.store import CommitId, Entry, MergeRefused, Repository, StaleHead
@@ -48,7 +49,8 @@ class HeadFence:
             raise PublishFenceError(
                 f"PERAGO_FENCE=hard, so nothing was published. {problem}", code="fence_missing"
             )
-        scratch.observer.event("soft_fence", location=str(location), cause=problem)
+        if not PrivateBranch.parse(location.branch):  # An atomic run has warned about its target already.
+            scratch.observer.event("soft_fence", location=str(location), cause=problem)
         return "soft"
 
     def distrust(self, repository: str) -> None:

@@ -6,6 +6,7 @@ import asyncio
 import uuid
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
+from typing import cast
 
 from perago_runtime.backends.embedded.orchestrator import EmbeddedOrchestrator
 from perago_runtime.errors import PeragoError
@@ -45,8 +46,7 @@ async def run_here(
 
     `answers` come from `answers_for`. With `on_interrupt`, a first Ctrl-C cancels the run and compensates.
     """
-    orchestrator = services.orchestrator
-    assert isinstance(orchestrator, EmbeddedOrchestrator)
+    orchestrator = cast(EmbeddedOrchestrator, services.orchestrator)  # Or a wrapper that injects faults.
     await orchestrator.register_workflows(companions)
     # A domain of its own, so that two runs that share a home never take each other's tasks.
     domain = uuid.uuid4().hex
