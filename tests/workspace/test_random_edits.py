@@ -28,6 +28,7 @@ NAMES = [
     "${x}",
 ]
 CONTENTS = [b"", b"0", b"1", b"00", b"01", bytes(40_000), bytes(39_999) + b"1"]
+KINDS = ["add", "add", "add", "stealth", "stealth", "same", "chmod", "delete", "move", "rmtree", "mkdir"]
 OUTSIDE = {"p2/a": b"beside", "q": b"beside"}
 
 
@@ -43,16 +44,14 @@ def clear_way(folder, path):
     path.parent.mkdir(parents=True, exist_ok=True)
 
 
-def edit(folder, random):
+def edit(folder, random, kind):
     new = folder.joinpath(*random.choices(NAMES, k=random.randint(1, 3)))
     files = sorted(tree(folder))
     old = folder / random.choice(files) if files else None
-    match random.choice(
-        ["add", "add", "add", "stealth", "same", "chmod", "delete", "move", "rmtree", "mkdir"]
-    ):
+    match kind:
         case "stealth" if old:
             before = old.stat()
-            old.write_bytes(random.choice([data for data in CONTENTS if len(data) == before.st_size]))
+            old.write_bytes(bytes(byte ^ 1 for byte in old.read_bytes()))
             os.utime(old, ns=(before.st_atime_ns, before.st_mtime_ns))
         case "same" if old:
             old.write_bytes(old.read_bytes())
@@ -86,8 +85,9 @@ async def test_the_commit_always_equals_the_folder_and_the_folder_its_commit(sit
         async with site.opened(prefix="p", ref=ref) as seen:
             assert snapshot(seen.path) == states[ref]
             assert all(any(path.iterdir()) for path in seen.path.rglob("*") if path.is_dir())
-            for _ in range(random.randint(0, 12)):
-                edit(seen.path, random)
+            planting = ["add"] * 20 if len(states[ref]) < 8 else []
+            for kind in planting + random.choices(KINDS, k=random.randint(0, 10)):
+                edit(seen.path, random, kind)
             if abandoned:
                 continue
             now = snapshot(seen.path)
