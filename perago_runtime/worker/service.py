@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import gc
 import os
 import signal
 import sys
@@ -115,6 +116,7 @@ class Service:
             chores = [group.create_task(self._health.beat())]
             chores += [group.create_task(breaker.watch())] if breaker else []
             about = {"domain": domain, "worker": worker.name, "version": __version__}
+            gc.freeze()  # Or each full collection would walk the SDKs' modules, and hold up an attempt.
             self.observer.event("ready", tasks=", ".join(jobs), slots=slots, **about)
             await worker.serve()
             for chore in chores:
