@@ -10,7 +10,7 @@ from random import Random
 from typing import TypeVar
 
 from perago_runtime.authoring.specs import WorkspaceSpec
-from perago_runtime.errors import PeragoError, StaleAttempt, Unavailable
+from perago_runtime.errors import PeragoError, StaleAttempt, Unauthorized, Unavailable
 from perago_runtime.protocol import wire
 from perago_runtime.protocol.alarm import Alarm
 from perago_runtime.protocol.attempt_fence import current_run, predecessor
@@ -54,6 +54,8 @@ class Services:
     orchestrator: Orchestrator
     fence: HeadFence = field(default_factory=HeadFence)
     random: Random = field(default_factory=Random)
+    store_is_down: Callable[[], Awaitable[bool]] | None = None
+    """Given by a worker that holds tasks back during an outage. One that it broke is then handed back."""
 
 
 class Attempt:
@@ -65,6 +67,7 @@ class Attempt:
         self._lease = Lease(services.orchestrator, delivery, observer)
         self._budget = Budget(job.budget, delivery.response_timeout)
         self._alarm = Alarm()
+        self._too_late_to_publish = Alarm()
         self._cleanup = AsyncExitStack()
         self._publisher: Publisher | None = None
 
@@ -75,17 +78,19 @@ class Attempt:
                 outcome = await self._outcome()
             return None if outcome is None else await self._report(outcome)
 
-    def drain(self) -> float:
+    def drain(self, *, at_once: bool = False) -> float:
         """The worker is stopping: finish within the shutdown grace, or hand the task back.
 
         Returns the seconds of grace.
         """
-        grace = self._budget.settings.worker_shutdown_grace_seconds
+        grace = 0.0 if at_once else self._budget.settings.worker_shutdown_grace_seconds
         self._budget.end_by(now() + grace, "the shutdown grace", ShuttingDown)
         reserve = min(self._budget.need(grace).completion, grace / 2)
-        self._alarm.ring_at(
-            now() + grace - reserve, ShuttingDown(f"The worker had {grace:g} s to shut down.")
-        )
+        cause = ShuttingDown(f"The worker had {grace:g} s to shut down.")
+        self._alarm.ring_at(now() + grace - reserve, cause)
+        # Work that ends after this could not be published, so another worker had better start it now.
+        if (least := self._budget.need(0.0).total) > reserve:
+            self._too_late_to_publish.ring_at(now() + grace - least, cause)
         return grace
 
     async def check(self) -> Run:
@@ -119,6 +124,8 @@ class Attempt:
                     return None
                 case ShuttingDown() if not self._has_merged:
                     return Released()
+                case Unavailable() | Unauthorized() if not self._has_merged and await self._is_outage():
+                    return Released()
                 case PeragoError():
                     return wire.failure(error)
                 case _:
@@ -149,7 +156,8 @@ class Attempt:
         self._publisher = publisher = self._make_publisher(assignment, source, spec)
         if not await publisher.needs_work():
             return await publisher.publish(None)
-        product = await self._produce(assignment, recorded=spec.on_retry == "reuse")
+        async with self._too_late_to_publish.armed():
+            product = await self._produce(assignment, recorded=spec.on_retry == "reuse")
         # Any other attempt publishes even an empty commit: moving the head is what shuts out an earlier
         # attempt whose merge is still on its way.
         if not product.change and self.delivery.is_first and not await publisher.has_published():
@@ -176,6 +184,10 @@ class Attempt:
             self._observer.event("unreported", cause=error.describe())
             return None
         return outcome
+
+    async def _is_outage(self) -> bool:
+        ask = self._services.store_is_down
+        return ask is not None and self._job.uses_store and await ask()
 
     @property
     def _has_merged(self) -> bool:

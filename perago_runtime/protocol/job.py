@@ -37,6 +37,10 @@ class Job(Protocol):
     def workspace(self) -> WorkspaceSpec | None: ...
 
     @property
+    def uses_store(self) -> bool:
+        """Whether it cannot work while the store is down. A job with no folder of its own may need it too."""
+
+    @property
     def budget(self) -> PublishBudget | None: ...
 
     def validate(self, params: Json) -> None:

@@ -30,6 +30,10 @@ class FunctionJob:
         return self.definition.workspace
 
     @property
+    def uses_store(self) -> bool:
+        return self.workspace is not None
+
+    @property
     def budget(self) -> PublishBudget | None:
         return self.definition.controls.publish_budget
 

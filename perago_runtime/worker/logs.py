@@ -45,13 +45,17 @@ def _files(count: int, size: float) -> str:
 
 
 def _downloaded(fields: Fields) -> str:
-    cached = f", and had {_files(fields['cached_files'], fields['cached_bytes'])} cached"
-    return f"downloaded {_files(fields['files'], fields['bytes'])}{cached if fields['cached_files'] else ''}"
+    fetched = f"downloaded {_files(fields['files'], fields['bytes'])}"
+    if not fields["cached_files"]:
+        return fetched if fields["files"] else "nothing to download"
+    cached = f"had {_files(fields['cached_files'], fields['cached_bytes'])} in the cache"
+    return f"{fetched}, and {cached}" if fields["files"] else cached
 
 
 def _changed(fields: Fields) -> str:
-    deleted = f" and deleted {fields['deleted']:,}" if fields["deleted"] else ""
-    return f"wrote {_files(fields['files'], fields['bytes'])}{deleted}"
+    parts = [f"wrote {_files(fields['files'], fields['bytes'])}"] if fields["files"] else []
+    parts += [f"deleted {fields['deleted']:,} of its files"] if fields["deleted"] else []
+    return " and ".join(parts) or "changed nothing"
 
 
 def _published(fields: Fields) -> str:

@@ -103,16 +103,7 @@ class Child:
 
     async def _last_message(self, listener: Listener) -> dict[str, Any]:
         while True:
-            try:
-                message = await self._receive()
-            except ValueError:  # The line is longer than the reader's limit.
-                await self.close()
-                reason = (
-                    "The result has more than 64 MiB of JSON, and a task's output may have 3 MiB. "
-                    "Write bulk data to a file in the folder, and return its name."
-                )
-                return {"failed": {"reason": reason, "code": "result_too_large"}}
-            match message:
+            match message := await self._receive():
                 case None:
                     return {"failed": {"reason": _death(self.exited.result()), "code": "process_died"}}
                 case {"progress": progress}:
@@ -131,10 +122,10 @@ class Child:
     async def _receive(self) -> dict[str, Any] | None:
         """None if the process has ended."""
         with suppress(ConnectionError):
-            while (line := await self._reader.readline()).endswith(b"\n"):
-                # Copies that the function forked share the socket, and can garble each other's lines.
+            while not self._reader.at_eof():
+                # A measurement or a span can be too long, or be garbled by a copy that the function forked.
                 with suppress(ValueError, TypeError):
-                    return dict(json.loads(line))
+                    return dict(json.loads(await self._reader.readline()))
         await asyncio.wait([self.exited], timeout=1.0)  # Its own status says more than our kill would.
         await self.close()
         return None

@@ -10,6 +10,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Self
 
 from perago_runtime import __version__
@@ -102,7 +103,7 @@ class Service:
         breaker = Breaker(backends, self.observer) if startup.uses_store(jobs) else None
         worker = Worker(
             jobs,
-            services,
+            replace(services, store_is_down=breaker.is_outage) if breaker else services,
             slots=slots,
             domain=domain,
             observe=self._observe,
@@ -166,7 +167,7 @@ class Service:
             self._exit_code = 128 + number
             self.observer.event("stopping", signal=number.name)
             children.wind_down(0.0)
-            worker.stop()
+            worker.stop(hand_back=True)
 
     def _on_signal(self, handle: Callable[[signal.Signals], object]) -> None:
         for number in SIGNALS:

@@ -31,7 +31,7 @@ def require_settings(backends: Backends, jobs: Mapping[str, Job]) -> None:
 
 
 def uses_store(jobs: Mapping[str, Job]) -> bool:
-    return any(job.workspace for job in jobs.values())
+    return any(job.uses_store for job in jobs.values())
 
 
 async def check_servers(backends: Backends, jobs: Mapping[str, Job]) -> dict[str, Json]:

@@ -31,7 +31,7 @@ _LOOK_AGAIN = 0.1
 
 
 class Worker:
-    """`capacity` says how many of the slots can start work just now. `breaker` holds tasks with a folder."""
+    """`capacity` says how many of the slots can start work just now."""
 
     def __init__(
         self,
@@ -89,14 +89,16 @@ class Worker:
                 # A poll is left to finish: abandoning it would strand its task.
                 _abandon(slot, after=attempt.drain() if attempt else self._wait + LAST_POLL_SECONDS)
 
-    def stop(self) -> None:
-        """Drain, with next to no grace."""
+    def stop(self, *, hand_back: bool = False) -> None:
+        """Drain, with next to no grace. Without `hand_back`, unfinished attempts report nothing."""
         self.drain()
-        for slot in self._busy:
+        for slot, attempt in self._busy.items():
+            if attempt and hand_back:
+                attempt.drain(at_once=True)
             _abandon(slot, after=STOP_SECONDS)
 
     def _admits(self, name: str) -> bool:
-        return not (self._breaker and self._breaker.is_open and self._jobs[name].workspace)
+        return not (self._breaker and self._breaker.is_open and self._jobs[name].uses_store)
 
     def _free(self, slot: asyncio.Task[None]) -> None:
         del self._busy[slot]
@@ -125,7 +127,7 @@ class Worker:
                 queue.running -= 1
                 observer.event("ended", outcome=_word(outcome), seconds=round(now() - began, 3))
         self._queues.expect_work()
-        if self._breaker and job.workspace:
+        if self._breaker and job.uses_store:
             self._breaker.ended(outcome)
 
     async def _poll(self, queue: Queue) -> Delivery | None:

@@ -158,9 +158,7 @@ def other(params: Params, context: TaskContext, metrics: MetricRecorder) -> dict
 @task(
     name=f"{PREFIX}.writer",
     workspace=WorkspaceSpec(prefix="data"),
-    controls=TaskControls(
-        publish_budget=PublishBudget(worker_shutdown_grace_seconds=float(os.environ.get("TEST_GRACE", 120)))
-    ),
+    controls=TaskControls(publish_budget=PublishBudget(**json.loads(os.environ.get("TEST_BUDGET", "{}")))),
 )
 def writer(path: Path, params: Params, context: TaskContext, metrics: MetricRecorder) -> dict:
     return Scene(params, context, metrics, path).play(params.do)

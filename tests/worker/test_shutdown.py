@@ -1,6 +1,9 @@
 """Signals."""
 
+import json
 import signal
+
+import pytest
 
 from tests.support.waiting import eventually
 from tests.worker.stage import are_gone
@@ -26,8 +29,17 @@ def test_sigterm_lets_the_running_task_publish_and_takes_no_other(lake):
     assert are_gone(family)
 
 
-def test_work_that_outlasts_the_grace_is_handed_back_with_no_retry_spent(lake):
-    pod = lake.start("writer", env={"TEST_GRACE": "8"})
+def budget(grace, **more):
+    return {"TEST_BUDGET": json.dumps({"worker_shutdown_grace_seconds": grace, **more})}
+
+
+@pytest.mark.parametrize(
+    "env",
+    [budget(8), budget(600, lakefs_merge_timeout_seconds=600)],
+    ids=["the grace runs out", "the merge would not fit"],
+)
+def test_work_that_cannot_finish_is_handed_back_with_no_retry_spent(lake, env):
+    pod = lake.start("writer", env=env)
     run = lake.submit("writer", "ignore_cancellation")
     began = lake.heard("it.began")
 
@@ -43,7 +55,7 @@ def test_work_that_outlasts_the_grace_is_handed_back_with_no_retry_spent(lake):
 
 def test_a_report_that_cannot_be_delivered_does_not_outlast_the_grace(lake, proxy):
     conductor = proxy(lake.conductor)
-    pod = lake.start("writer", env={**conductor.env, "TEST_GRACE": "2"})
+    pod = lake.start("writer", env={**conductor.env, **budget(2)})
     refused = conductor.on("POST", "/tasks$", times=None).answer(503)
     lake.submit("writer")
     refused.wait()
@@ -72,7 +84,7 @@ def test_a_task_that_arrives_during_the_drain_is_handed_back_unstarted(stage, pr
 
 def test_a_second_signal_stops_at_once(stage):
     pod = stage.start("plain")
-    stage.submit("plain", "hold_the_gil")
+    run = stage.submit("plain", "hold_the_gil")
     began = stage.heard("it.began")
 
     pod.process.signal(signal.SIGTERM)
@@ -80,6 +92,9 @@ def test_a_second_signal_stops_at_once(stage):
     pod.process.signal(signal.SIGTERM)
 
     assert pod.process.wait() == 128 + signal.SIGTERM  # The grace is two minutes.
+    assert pod.event("interrupted")
+    if pod.event("ended")["outcome"] != "abandoned":  # On a slow machine, a second is too short.
+        assert stage.attempt(run)["status"] == "SCHEDULED"
     assert are_gone([began["pid"], *began["helpers"]])
 
 

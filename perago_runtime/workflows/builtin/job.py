@@ -33,6 +33,7 @@ OPERATIONS: Mapping[str, Callable[[Order], Awaitable[Product]]] = {
 class BuiltinJob:
     services: Services
     codecs: Mapping[str, ParamsCodec]
+    uses_store: bool
     workspace = None
     budget = None
 
@@ -49,7 +50,9 @@ class BuiltinJob:
 def builtin_jobs(workflows: Iterable[Workflow], services: Services) -> dict[str, Job]:
     return {
         builtin_name(flow.name): BuiltinJob(
-            services, {f.name: declared(f).params for f in declared(flow).family}
+            services,
+            {f.name: declared(f).params for f in declared(flow).family},
+            uses_store=any(task.workspace for task in declared(flow).tasks),
         )
         for flow in workflows
     }
