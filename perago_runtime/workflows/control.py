@@ -12,7 +12,7 @@ from perago_runtime.protocol.store import Store
 from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger, attempts, cause, code_of, first_failure
 from perago_runtime.workflows.manifest import Companion
 from perago_runtime.workflows.private import copy_of, last_state
-from perago_runtime.workflows.records import follow_ups_of, read_ledger, subject_of
+from perago_runtime.workflows.records import FAILURE_WORKFLOW, follow_ups_of, read_ledger, subject_of
 from perago_runtime.workflows.status import awaits_rollback, state_of
 
 CANCELLED = "cancelled: Somebody cancelled the run."
@@ -54,7 +54,7 @@ async def retry(
     orchestrator: Orchestrator, store: Store, workflow_id: str, *, skip: Sequence[str] = ()
 ) -> str:
     """Returns what was set going, in a few words."""
-    ledger = await _steerable(orchestrator, workflow_id)
+    ledger = await _fully_ended(orchestrator, await _steerable(orchestrator, workflow_id))
     state = state_of(ledger)
     if wrong := [name for name in skip if name not in (step.name for step in ledger.outstanding)]:
         left = ", ".join(step.name for step in ledger.outstanding) or "none"
@@ -84,6 +84,17 @@ async def retry(
             raise _wrong_state(f"Run {workflow_id} is {doing}, so there is nothing to retry.")
 
 
+async def _fully_ended(orchestrator: Orchestrator, ledger: Ledger) -> Ledger:
+    """Conductor saves a failed run once more when it has started its rollback, over any retry in between."""
+    give_up = now() + CLEAN_UP_PATIENCE
+    while ledger.manifest.rollback and ledger.run.status in ("FAILED", "TIMED_OUT") and now() < give_up:
+        if FAILURE_WORKFLOW in ledger.run.output:
+            break
+        await asyncio.sleep(0.1)
+        ledger = await read_ledger(orchestrator, ledger.run.id)
+    return ledger
+
+
 async def _resume_failed(orchestrator: Orchestrator, store: Store, ledger: Ledger) -> None:
     run = ledger.run
     if code_of(cause(run, ledger.manifest)) == "signal_timeout":
@@ -107,7 +118,7 @@ async def _relapse(orchestrator: Orchestrator, before: Ledger) -> Ledger | None:
     if not any(task.name == "JOIN" and task.status == "FAILED" for task in before.run.tasks):
         return None
     await asyncio.sleep(RELAPSE_SECONDS)
-    ledger = await read_ledger(orchestrator, before.run.id)
+    ledger = await _fully_ended(orchestrator, await read_ledger(orchestrator, before.run.id))
     return (
         ledger
         if ledger.run.status == "FAILED" and not first_failure(ledger.run) and not ledger.owed

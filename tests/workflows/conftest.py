@@ -10,7 +10,7 @@ import pytest
 from perago_runtime.settings import load_settings
 from tests.workflows.world import open_world
 
-AT_ONCE = 8
+AT_ONCE = 6
 LONGEST = 240
 
 

@@ -283,3 +283,23 @@ def test_declaring_a_workflow_loads_no_back_end():
     )
 
     assert not re.search(r"conductor|lakefs|aiohttp|perago_runtime\.(backends|workflows)", modules.stdout)
+
+
+def test_a_retry_waits_until_conductor_has_finished_failing_the_run(perago, on_conductor, proxy, monkeypatch):
+    """Conductor's last save of a failed run, which names its rollback, would overwrite the retry."""
+    name = define()
+    assert perago("register", name).returncode == 0
+    monkeypatch.setenv("CONDUCTOR_SERVER_URL", (front := proxy(on_conductor)).url)
+    run = submit(load_runnable(name))
+    (task,) = on_conductor.workflow(run.id)["tasks"]
+    failure = {"workflowInstanceId": run.id, "taskId": task["taskId"], "status": "FAILED_WITH_TERMINAL_ERROR"}
+    on_conductor.request("POST", "/tasks", json=failure)
+    eventually(lambda: run.status().rollbacks)
+    half_ended = json.dumps(on_conductor.workflow(run.id) | {"output": {}})
+    reads = front.on("GET", f"/workflow/{run.id}$", times=3)
+    rule = reads.answer(200, headers={"Content-Type": "application/json"}, body=half_ended)
+
+    run.retry()
+
+    assert (len(rule.hits), run.status().state) == (3, "created")
+    run.cancel()

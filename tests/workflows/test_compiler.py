@@ -278,3 +278,14 @@ def test_what_a_child_cannot_have_its_way_in_draws_a_warning():
 def test_a_manifest_from_a_newer_release_is_refused():
     with pytest.raises(PeragoError, match="format 2, and this release reads format 1"):
         read_manifest({"name": "w", "metadata": {"perago": {"format": 2}}})
+
+
+def test_only_a_join_that_waits_for_a_signal_or_a_timer_backs_off():
+    flow = Workflow("w")
+    first = [flow.step(act), flow.step(revert, after=[])]
+    flow.step(act, name="beside", after=first)
+    flow.wait_for_signal("go", after=first)
+
+    joins = [node for node in compile_workflow(flow).definition["tasks"] if node["type"] == "JOIN"]
+
+    assert [join.get("joinMode") for join in joins] == ["SYNC", None]

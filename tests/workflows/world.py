@@ -185,6 +185,8 @@ async def open_world(settings, repository, conductor):
             yield world
         finally:
             for scene in world.scenes.values():
+                if scene.id:  # A scenario that failed must not leave the server polling a join.
+                    await scene.orchestrator.terminate(scene.id, "The tests are over.")
                 for gate in scene.gates.values():
                     gate.set()
             worker.drain()

@@ -125,9 +125,12 @@ def fork(branches: Sequence[Sequence[Node]], label: str) -> list[Node]:
         if not branch[-1].get("permissive"):
             branch.append(_node("NOOP", helper("end", branch[-1]["taskReferenceName"])))
     last = [branch[-1]["taskReferenceName"] for branch in closed]
+    # A SYNC join looks several times a second, which is too much for a wait of days. The other kind backs
+    # off, and may then be half a minute late.
+    mode = {} if any(map(_waits, closed)) else {"joinMode": "SYNC"}
     return [
         _node("FORK_JOIN", helper("fork", label), forkTasks=closed),
-        _node("JOIN", helper("join", label), joinOn=last, joinMode="SYNC"),
+        _node("JOIN", helper("join", label), joinOn=last, **mode),
     ]
 
 
@@ -170,6 +173,10 @@ def start_workflow(reference: str, definition: Node, input: Node) -> Node:
         "input": input,
     }
     return _node("START_WORKFLOW", reference, inputParameters={"startWorkflow": request})
+
+
+def _waits(nodes: Sequence[Node]) -> bool:
+    return any(node["type"] == "WAIT" or any(map(_waits, node.get("forkTasks", ()))) for node in nodes)
 
 
 def _node(kind: str, reference: str, **fields: Any) -> Node:
