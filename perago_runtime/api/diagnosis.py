@@ -150,7 +150,7 @@ async def _definitions(
             problems.append(f"{ours['name']} is not registered as it is now")
     if problems:
         return "failed", f"{'; '.join(problems)}. Run `perago register` with the same targets."
-    return "ok", f"All {len(taskdefs) + len(workflows)} are registered as the code has them."
+    return "ok", f"{len(taskdefs) + len(workflows)} checked, and each is registered as the code has it."
 
 
 def _agrees(ours: object, theirs: object) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import os
 import shutil
 import tempfile
 import time
@@ -22,6 +23,7 @@ from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.settings import load_settings
 from perago_runtime.worker.logs import LogObserver
+from perago_runtime.worker.open_files import OpenFiles
 from perago_runtime.workspace.folders import Folders
 
 
@@ -48,21 +50,21 @@ class Transaction:
         self._message = message
         self._life = self._live()
         self._is_used = False
+        self._unfinished: Exception | None = None
 
     async def __aenter__(self) -> Self:
         if self._is_used:
             raise UsageError("A transaction is used once. Call transaction(...) again for a new one.")
         self._is_used = True
         await self._life.__aenter__()
+        self._files, self._started_in = OpenFiles(self.path), os.getcwd()
         return self
 
     async def __aexit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
-        if kind is None:
-            await self._life.__aexit__(None, None, None)
-        else:
-            await self._life.__aexit__(_Abandoned, _Abandoned(), None)
+        self._let_go(publishing=kind is None)
+        await self._end(publishing=kind is None)
 
     def __enter__(self) -> Self:
         bridge = Bridge()
@@ -78,7 +80,27 @@ class Transaction:
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
         with self._bridge:
-            self._bridge.call(self.__aexit__(kind, error, traceback))
+            self._let_go(publishing=kind is None)
+            self._bridge.call(self._end(publishing=kind is None))
+
+    def _let_go(self, *, publishing: bool) -> None:
+        """On the caller's thread, which is the only one that may touch some of its objects."""
+        # The folder is about to move, and relative paths, `./.env` and `./.perago` would go with it.
+        with suppress(OSError):
+            if Path.cwd().is_relative_to(self.path.resolve()):
+                os.chdir(self._started_in)
+        try:
+            self._files.detach_loggers()
+            if publishing:
+                self._files.finish()
+        except Exception as error:
+            self._unfinished = error
+
+    async def _end(self, *, publishing: bool) -> None:
+        if publishing:
+            await self._life.__aexit__(None, None, None)
+        else:
+            await self._life.__aexit__(_Abandoned, _Abandoned(), None)
 
     @asynccontextmanager
     async def _live(self) -> AsyncIterator[None]:
@@ -90,6 +112,8 @@ class Transaction:
                 self.path, self.base = folder.path, source.commit
                 yield
                 try:
+                    if self._unfinished:
+                        raise self._unfinished
                     self.ref = await publish_unattended(
                         source,
                         await folder.changes(),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +26,11 @@ def invoke(
     raw_params: Mapping[str, Any] | None,
     context: TaskContext,
     metrics: MetricRecorder,
+    on_return: Callable[[], object] = lambda: None,
 ) -> dict[str, Any]:
     """Decode the params, call the function between its guardrails, and return the encoded result.
 
-    Whatever the function raises is passed on unchanged.
+    Whatever the function raises is passed on unchanged. `on_return` comes before the `post` guardrails.
     """
     workspace = definition.workspace
     if workspace and folder is None:
@@ -39,6 +40,7 @@ def invoke(
     if workspace and folder:
         check_guardrails(folder, workspace.pre, "pre")
     result = _call(definition, {"path": folder, "params": params, "context": context, "metrics": metrics})
+    on_return()
     if workspace and folder:
         check_guardrails(folder, workspace.post, "post")
     return definition.result.encode(result)

@@ -42,7 +42,8 @@ class Reference:
 
     __str__ = __format__ = __bool__ = __iter__ = __call__ = _has_no_value
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = _has_no_value
-    __lt__ = __le__ = __gt__ = __ge__ = _has_no_value
+    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _has_no_value
+    __hash__ = object.__hash__
 
 
 def parts(reference: Reference) -> tuple[object, tuple[str | int, ...], str]:

@@ -96,6 +96,9 @@ def _importing(place: str) -> Iterator[None]:
     try:
         yield
     except (Exception, SystemExit) as error:
+        if isinstance(error, TaskDefinitionError):  # Ours, and whole: it needs only a place.
+            place_shown = user_traceback(error).rpartition(f"\n{type(error).__module__}.")[0]
+            raise TaskDefinitionError(f"{error.reason}\n{place_shown}".rstrip(), code=error.code) from None
         # The gist comes first, because a reason may be cut short.
         gist = f"{type(error).__name__}: {error}".partition("\n")[0]
         raise TaskDefinitionError(

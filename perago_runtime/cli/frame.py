@@ -7,8 +7,8 @@ import functools
 import inspect
 import os
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import redirect_stdout
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 import typer
@@ -68,16 +68,30 @@ def open_backends(*, embedded: bool) -> Backends:
     return Backends(settings, embedded=embedded)
 
 
+@contextmanager
+def printing_to_stderr() -> Iterator[None]:
+    """What users' code prints, or has a subprocess or a C library print, is no result of ours."""
+    sys.stdout.flush()
+    stdout = os.dup(1)
+    try:
+        os.dup2(2, 1)
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(stdout, 1)
+        os.close(stdout)
+
+
 def load_targets(targets: Sequence[str] | None) -> Loaded:
-    with redirect_stdout(sys.stderr):  # What a module prints when it is imported is no result of ours.
+    with printing_to_stderr():
         return load(targets or [])
 
 
 def load_target(target: str) -> TaskDefinition:
-    with redirect_stdout(sys.stderr):
+    with printing_to_stderr():
         return load_one(target)
 
 
 def load_task_or_workflow(target: str) -> TaskDefinition | Workflow:
-    with redirect_stdout(sys.stderr):
+    with printing_to_stderr():
         return load_runnable(target)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import json
-import sys
-from contextlib import nullcontext, redirect_stdout
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -13,7 +12,7 @@ import typer
 from perago_runtime.api import replay as replaying
 from perago_runtime.api.caller import CallerRunner
 from perago_runtime.cli.arguments import AsJson, Embedded, Target
-from perago_runtime.cli.frame import FAILED, load_targets, open_backends
+from perago_runtime.cli.frame import FAILED, load_targets, open_backends, printing_to_stderr
 from perago_runtime.cli.output import counted, note, print_json, say
 from perago_runtime.cli.show import print_changes
 from perago_runtime.worker.call import FunctionFailed
@@ -54,7 +53,7 @@ def replay(
                 task_id, tasks, backends, runner, LogObserver(), destination=destination
             )
 
-    with nullcontext() if debug and not as_json else redirect_stdout(sys.stderr):
+    with nullcontext() if debug and not as_json else printing_to_stderr():
         replayed = runner.serve(run())
     if isinstance(replayed.error, FunctionFailed) and replayed.error.traceback and not debug:
         note(replayed.error.traceback.rstrip())

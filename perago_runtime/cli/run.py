@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 from contextlib import aclosing
 from pathlib import Path
@@ -14,12 +15,12 @@ from perago_runtime.backends.choose import Backends
 from perago_runtime.cli.arguments import AsJson, Embedded, On, Params, Target
 from perago_runtime.cli.ending import end_with, refused
 from perago_runtime.cli.frame import load_task_or_workflow, open_backends
-from perago_runtime.cli.output import counted, note
+from perago_runtime.cli.output import counted, note, warn
 from perago_runtime.cli.params import read_params
 from perago_runtime.errors import TaskInputError, UsageError
 from perago_runtime.protocol.attempt import Services
 from perago_runtime.protocol.head_fence import HeadFence
-from perago_runtime.protocol.names import Location, key_prefix
+from perago_runtime.protocol.names import Location, key_prefix, short
 from perago_runtime.protocol.orchestrator import TaskRecord
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.store import CommitId
@@ -27,7 +28,7 @@ from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.protocol.wire import workspace_json
 from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.worker.children import Children
-from perago_runtime.worker.logs import LogObserver
+from perago_runtime.worker.logs import CommandObserver
 from perago_runtime.workflows.builtin.job import builtin_jobs
 from perago_runtime.workflows.local import answers_for, run_here
 from perago_runtime.workflows.manifest import StepEntry
@@ -36,6 +37,8 @@ from perago_runtime.workspace.copying import additions, copy_out
 from perago_runtime.workspace.folders import Folders
 
 MOST_SLOTS = 8
+
+_PRIVATE = re.compile(r"\.git|\.env(\..+)?")
 
 
 async def run(
@@ -148,6 +151,13 @@ async def _input_commit(
     ours = [backends.settings.home, backends.settings.workspace_root, Path(".env")]
     edits = await additions(files, head, key_prefix(prefix), skip=ours)
     message = f"Add {counted(len(edits.writes), 'file')} from {files.resolve().name}"
-    return await publish_unattended(
-        head, edits, fence=fence, observer=LogObserver(), prefix=prefix, message=message
+    if private := sorted(
+        {part for key in edits.writes for part in key.split("/") if _PRIVATE.fullmatch(part)}
+    ):
+        warn(f"--from commits {', '.join(private)} too, and history keeps any secrets there for good.")
+    commit = await publish_unattended(
+        head, edits, fence=fence, observer=CommandObserver(), prefix=prefix, message=message
     )
+    if edits:
+        note(f"Committed {counted(len(edits.writes), 'file')} from {files} as the input, {short(commit)}.")
+    return commit

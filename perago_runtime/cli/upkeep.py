@@ -15,7 +15,7 @@ from perago_runtime.protocol import prepare as preparing
 from perago_runtime.protocol import sweep as sweeping
 from perago_runtime.protocol.names import Location, short
 from perago_runtime.protocol.orchestrator import Orchestrator
-from perago_runtime.worker.logs import LogObserver
+from perago_runtime.worker.logs import CommandObserver
 from perago_runtime.workflows.control import start_rollback
 from perago_runtime.workflows.listing import orphans
 
@@ -34,7 +34,7 @@ async def prepare(location: LocationArgument, as_json: AsJson = False, embedded:
         is_embedded = backends.is_embedded(where.repository)
         if is_embedded:
             await backends.embedded_store.create(where)
-        done = await preparing.prepare(backends.repository(where.repository), where, LogObserver())
+        done = await preparing.prepare(backends.repository(where.repository), where, CommandObserver())
     if as_json:
         print_json(done)
     elif is_embedded:

@@ -12,6 +12,7 @@ from perago_runtime.authoring.invoke import invoke, user_traceback
 from perago_runtime.authoring.metrics import Measurement, MetricRecorder
 from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.errors import PeragoError
+from perago_runtime.worker.open_files import OpenFiles
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,8 +56,14 @@ def perform(
     """Make the call in this process."""
     context = TaskContext(**call.context, is_cancelled=is_cancelled, on_progress=listener.progress)
     folder = None if call.folder is None else Path(call.folder)
+    metrics, files = MetricRecorder(context, listener.measured), OpenFiles(folder) if folder else None
+
+    def on_return() -> None:
+        if files and definition.workspace and not definition.workspace.read_only:
+            files.finish()
+
     try:
-        return invoke(definition, folder, call.params, context, MetricRecorder(context, listener.measured))
+        return invoke(definition, folder, call.params, context, metrics, on_return)
     except PeragoError as error:
         # Raised on purpose, so the reason says it all, unless it was raised over another exception.
         traceback = user_traceback(error) if error.__cause__ else ""
@@ -66,3 +73,6 @@ def perform(
     except BaseException as error:  # sys.exit() and a cancelled coroutine are the function's failures too.
         reason = f"{type(error).__name__}: {error}".removesuffix(": ")
         raise FunctionFailed(reason, code="task_exception", traceback=user_traceback(error)) from error
+    finally:
+        if files:
+            files.detach_loggers()

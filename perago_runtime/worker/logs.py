@@ -89,8 +89,8 @@ EVENTS = {
     "unreported": Kind(WARNING, "the outcome was not reported. {cause}"),
     "process_retired": Kind(
         WARNING,
-        "the function left {leftovers} behind, so its process was ended. To keep the process warm, "
-        "close or wait for such things before returning.",
+        "the function left {leftovers} behind, so its process was ended, and with it any work that was "
+        "still going on. Close or wait for such things before returning.",
         quiet=600,
     ),
     "listening": Kind(INFO, "health and metrics are at http://{address}"),
@@ -184,6 +184,14 @@ class LogObserver(Observer):
         message = printable(f"{message}\n{fields.get('traceback', '')}".rstrip(), keep="\n\t")
         details = {"event": name, "words": words, "fields": fields, **hints}
         logger.log(level, "%s", message, exc_info=error, extra={"perago": details})
+
+
+class CommandObserver(LogObserver):
+    """For a command that publishes by itself, and says so in its own words."""
+
+    def event(self, name: str, **fields: object) -> None:
+        if name != "published":
+            super().event(name, **fields)
 
 
 def _words(kind: Kind, fields: Fields) -> str:

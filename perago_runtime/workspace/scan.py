@@ -33,7 +33,7 @@ class Scan:
         if problems:
             raise PeragoError(
                 f"The folder cannot be published: {keys.listed(problems)}. Nothing was published. Leave only "
-                "regular, readable files in it, or name the others in WorkspaceSpec(exclude=[...]).",
+                "regular, readable files in it, though a task may ignore others with `exclude`.",
                 code="unpublishable_file",
             )
 

@@ -197,7 +197,7 @@ def test_module_that_raises_shows_only_the_authors_frames(write, target, source,
         load([target])
 
     first, *rest = caught.value.reason.splitlines()
-    assert caught.value.code == "import_failed"
+    assert caught.value.code == ("invalid_definition" if "@task" in source else "import_failed")
     assert gist in first
     assert ["bad.py" in line for line in rest if line.startswith("  File")] == [True]
 

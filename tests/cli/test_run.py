@@ -22,7 +22,8 @@ def tree(folder):
 
 def test_from_and_to_move_the_prefix_and_delete_nothing(perago):
     write(
-        "print('importing')\n"
+        "import os\n"
+        "os.system('echo importing')\n"
         "@task(workspace=WorkspaceSpec(prefix='a/b'))\n"
         "def job(path: Path):\n"
         "    print('working')\n"
@@ -55,6 +56,8 @@ def test_from_the_current_folder_leaves_out_the_keys_and_our_own_data(perago, tm
         )
 
     assert list(tree(out)) == ["job.py"]
+    Path(".env.prod").touch()
+    assert "--from commits .env.prod too" in perago("run", "job.py", "--from", ".").stderr
 
 
 def test_a_failure_shows_the_authors_traceback_and_is_retried_only_when_asked(perago):
@@ -123,7 +126,7 @@ def test_a_mistake_gets_a_short_message_with_the_way_out(perago, mistake):
 
 def test_the_embedded_back_end_serves_a_worker_and_a_submitter_in_separate_processes(perago):
     write("def task(path: Path):\n    (path / 'a').touch()\n    return {'ok': True}")
-    assert "perago register job.py" in perago("submit", "job.py").stderr
+    assert "perago register" in perago("submit", "job.py").stderr
 
     perago("register", "job.py")
     perago.spawn("start", "job.py", "--embedded")

@@ -173,6 +173,7 @@ def picky(params: Line) -> None: ...
             lambda f: f.step(act, params={"text": f"a {f.params.text}"}),
             "has no value until the workflow runs",
         ),
+        (lambda f: f.step(act if f.params.text == "a" else look), "has no value until the workflow runs"),
         (lambda f: f.step(act, params="text"), "params takes Note, and would get 'text'"),
         (lambda f: f.step(revert, params={"text": f.step(act)}), "the step 'act' itself. Add `.result`"),
         (lambda f: f.step(picky), "params.sku is required"),
