@@ -17,7 +17,7 @@ from perago_runtime.workspace.filling import Filling
 from perago_runtime.workspace.folder import Folder
 from perago_runtime.workspace.holding import Holding
 from perago_runtime.workspace.keys import list_folder
-from perago_runtime.workspace.neighbours import Neighbours
+from perago_runtime.workspace.neighbours import Ending, Neighbours
 from perago_runtime.workspace.root import Root, family_of
 from perago_runtime.workspace.selection import Selection
 from perago_runtime.workspace.threads import on_disk
@@ -67,13 +67,17 @@ class Folders:
             ending.push_async_callback(on_disk, holding.give_back)
             return holding
 
+        def hold_unless_others_end() -> Holding | Ending:
+            self._open()
+            return (neighbours.ending() if self._cache.limit else None) or hold()
+
         # The disk is read while the store makes its listing.
         listing = asyncio.create_task(list_folder(repository, source.commit, prefix, selection))
         try:
-            await on_disk(self._open)
-            if self._cache.limit and (others := await on_disk(neighbours.ending)):
-                await neighbours.let_end(others, await listing)
-            filling = Filling(await on_disk(hold), neighbours, await listing)
+            if not isinstance(found := await on_disk(hold_unless_others_end), Holding):
+                await neighbours.let_end(found, await listing)
+                found = await on_disk(hold)
+            filling = Filling(found, neighbours, await listing)
         finally:
             listing.cancel()
             await asyncio.gather(listing, return_exceptions=True)

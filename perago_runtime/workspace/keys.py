@@ -14,6 +14,8 @@ from perago_runtime.workspace.threads import on_disk
 MAX_FILES = 1_000_000
 MAX_NAME_BYTES = 255
 
+_QUICK = 1000
+"""So few entries are checked in about a millisecond, which is not worth a thread."""
 _SHOWN = 5
 _LONGEST_SHOWN = 80
 
@@ -31,7 +33,10 @@ async def list_folder(
                     entries[path] = entry
                     if len(entries) > MAX_FILES:
                         raise too_many_files(f"{repository.name}/{prefix}", terminal=True)
-    await on_disk(_check_entries, entries, prefix)
+    if len(entries) > _QUICK:
+        await on_disk(_check_entries, entries, prefix)
+    else:
+        _check_entries(entries, prefix)
     return entries
 
 

@@ -13,6 +13,7 @@ from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 from perago_runtime.protocol.store import CommitId, Entry
 from perago_runtime.workspace.cache import Cache
@@ -22,6 +23,9 @@ from perago_runtime.workspace.reading import copy_bytes, digest
 from perago_runtime.workspace.root import FILLING, PARKING, Root, end_turn
 from perago_runtime.workspace.slot import FILES, try_lock
 from perago_runtime.workspace.threads import on_disk
+
+Ending: TypeAlias = dict[str, tuple[str, str] | None]
+"""By a slot's name: the key and checksum that it announced, or None if it is parking."""
 
 PATIENCE = 3.0
 """Seconds to wait for a neighbour, on top of what a slow download of the files would take."""
@@ -46,12 +50,12 @@ class Neighbours:
     repository: str
     prefix: str
 
-    def ending(self) -> dict[str, tuple[str, str] | None]:
-        """The slots that may soon be in the cache, each with what it announced, or None if it is parking.
+    def ending(self) -> Ending:
+        """The slots that may soon be in the cache.
 
         An attempt gives its slot back only after its report, by when the next step may have begun.
         """
-        found: dict[str, tuple[str, str] | None] = {}
+        found: Ending = {}
         for slot in self.root.in_use(self.repository):
             try:
                 key, checksum = json.loads((slot / _SENT).read_bytes())
@@ -61,9 +65,7 @@ class Neighbours:
                     found[slot.name.removesuffix(PARKING)] = None
         return found
 
-    async def let_end(
-        self, ending: Mapping[str, tuple[str, str] | None], entries: Mapping[str, Entry]
-    ) -> None:
+    async def let_end(self, ending: Ending, entries: Mapping[str, Entry]) -> None:
         """Wait for those that are parking, and for those whose uploads are in our input: they have merged."""
 
         def is_listed(key: str, checksum: str) -> bool:

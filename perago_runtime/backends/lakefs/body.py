@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import hashlib
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Generator
 from contextlib import AbstractAsyncContextManager, closing
 from typing import TypeAlias
 
@@ -43,7 +43,7 @@ class Body:
         """Send it once, from its first byte. Returns the reply's ETag and body."""
         try:
             if len(self._span) <= _NEVER_BLOCKS:
-                return await _reply(request(data=b"".join([chunk async for chunk in self])))
+                return await _reply(request(data=b"".join(self._chunks())))
             # aiohttp's own timeout starts only when the body is out.
             async with asyncio.timeout(None) as self._watchdog:
                 return await _reply(request(data=self, timeout=timeouts(None)))
@@ -60,18 +60,22 @@ class Body:
     async def __aiter__(self) -> AsyncIterator[bytes]:
         self._rewind()  # aiohttp itself sends a PUT again if a pooled connection turns out to be dead.
         try:
-            with closing(content(self._file, self._span.start, self._span.stop)) as chunks:
+            with closing(self._chunks()) as chunks:
                 for chunk in chunks:
-                    if self._md5:
-                        self._md5.update(chunk)
-                    self._sent += len(chunk)
-                    self._meter.advance(len(chunk))
                     self._allow(self._stall)
                     yield chunk
         except PeragoError as error:
             self._failure = error
             raise
         self._allow(4 * self._stall)  # Buffers on the way may still hold much of it.
+
+    def _chunks(self) -> Generator[bytes, None, None]:
+        for chunk in content(self._file, self._span.start, self._span.stop):
+            if self._md5:
+                self._md5.update(chunk)
+            self._sent += len(chunk)
+            self._meter.advance(len(chunk))
+            yield chunk
 
     def _allow(self, seconds: float) -> None:
         if self._watchdog and not self._watchdog.expired():
