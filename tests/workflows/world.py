@@ -136,6 +136,20 @@ class Scene:
         return [name for owner in owners async for name in self.repository.branches(f"perago-run-{owner}")]
 
 
+class OnePollAtATime:
+    """Every poll is a write to Conductor's SQLite, where a crowd of writers can starve one for seconds."""
+
+    def __init__(self, orchestrator):
+        self._orchestrator, self._turn = orchestrator, asyncio.Lock()
+
+    def __getattr__(self, name):
+        return getattr(self._orchestrator, name)
+
+    async def poll(self, *args, **kwargs):
+        async with self._turn:
+            return await self._orchestrator.poll(*args, **kwargs)
+
+
 class World:
     def __init__(self, services, repository, root, tasks, conductor):
         self.services, self.repository, self.root = services, repository, root
@@ -174,7 +188,7 @@ async def open_world(settings, repository, conductor):
         if backends.is_embedded(repository):
             await backends.embedded_store.create(main)
         prepared = await prepare(backends.repository(repository), main, Observer())
-        services = Services(backends, backends.orchestrator, HeadFence("hard"))
+        services = Services(backends, OnePollAtATime(backends.orchestrator), HeadFence("hard"))
         world = World(services, repository, prepared.head, code.tasks, conductor)
         jobs = function_jobs(code.tasks, services, Folders(settings.workspace_root), world)
         worker = Worker(
