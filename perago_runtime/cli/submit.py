@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import asyncio
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -11,9 +13,12 @@ from perago_runtime.cli.ending import end_with, refused
 from perago_runtime.cli.frame import load_task_or_workflow, open_backends
 from perago_runtime.cli.output import note, print_json, say
 from perago_runtime.cli.params import read_params
-from perago_runtime.errors import TaskInputError
+from perago_runtime.errors import TaskInputError, Unavailable
+from perago_runtime.protocol.orchestrator import Orchestrator
 from perago_runtime.workflows.program import location_for, program_for, start_registered
-from perago_runtime.workflows.status import wait_for
+from perago_runtime.workflows.status import RunStatus, status_of, wait_for
+
+HINT_AFTER = 10.0
 
 
 async def submit(
@@ -49,9 +54,19 @@ async def submit(
             note("This run is on the embedded back end, where `perago start --embedded` serves it.")
         if wait:
             note(f"Waiting for run {run_id}.")
-            return end_with(await wait_for(orchestrator, run_id), as_json=as_json, steps=program.is_workflow)
+            return end_with(await _wait(orchestrator, run_id), as_json=as_json, steps=program.is_workflow)
     if as_json:
         print_json({"id": run_id})
     else:
         say(run_id)
     return 0
+
+
+async def _wait(orchestrator: Orchestrator, run_id: str) -> RunStatus:
+    """A run that stands still, for want of a worker or a signal, says so once."""
+    with suppress(TimeoutError):
+        return await asyncio.wait_for(wait_for(orchestrator, run_id), HINT_AFTER)
+    with suppress(Unavailable):
+        if advice := (await status_of(orchestrator, run_id)).advice:
+            note(advice)
+    return await wait_for(orchestrator, run_id)

@@ -37,7 +37,10 @@ def next_step(state: str, ledger: Ledger, steps: Mapping[str, StepStatus]) -> st
             return f"The follow-up {', '.join(failed)} failed. Mend the cause, and run {retry}."
         case "failed":
             lasting = _LASTING.get(code_of(cause(run, ledger.manifest)) or "")
-            return lasting or f"Nothing needs undoing. Mend the cause, and {retry} resumes it."
+            return lasting or (
+                f"Nothing needs undoing. {retry} resumes it, with the same params and files. "
+                "If those are the cause, submit a new run."
+            )
         case "needs_confirm":
             return f"It is too late to roll back, so nothing was undone. Mend the cause, and {retry} ends it."
         case "needs_rollback" if ledger.is_rolling_back:

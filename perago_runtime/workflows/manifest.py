@@ -36,6 +36,10 @@ class Companion(_Part):
     version: int
 
 
+Need = tuple[tuple[str | int, ...], str | None]
+"""The way to a field, and its JSON type where just one will do."""
+
+
 class StepEntry(_Part):
     name: str
     """Within a child workflow, `child.step`."""
@@ -51,7 +55,7 @@ class StepEntry(_Part):
     writes: bool = False
     private: int | None = None
     """Which of the manifest's private branches it works on."""
-    needs: tuple[tuple[str | int, ...], ...] = ()
+    needs: tuple[Need, ...] = ()
     """For a signal: the fields of its data that later steps require."""
     follow_up: Companion | None = None
 

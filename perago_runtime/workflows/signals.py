@@ -6,6 +6,8 @@ import asyncio
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from pydantic import TypeAdapter, ValidationError
+
 from perago_runtime.authoring.options import did_you_mean
 from perago_runtime.authoring.problems import locate
 from perago_runtime.errors import PeragoError, UsageError
@@ -15,6 +17,8 @@ from perago_runtime.workflows.ledger import attempts
 from perago_runtime.workflows.manifest import Manifest, StepEntry
 from perago_runtime.workflows.records import read_ledger
 from perago_runtime.workflows.status import state_of
+
+_TYPES = {"string": str, "integer": int, "number": float, "boolean": bool, "object": dict, "array": list}
 
 
 async def send_signal(
@@ -66,8 +70,15 @@ def find_signal(manifest: Manifest, name: str, data: Json) -> StepEntry:
         raise UsageError(
             f"The workflow has {'more than one' if found else 'no'} signal {name!r}.{hint or choices}"
         )
-    if missing := [locate("data", path) for path in found[0].needs if _look_up(data, path) is None]:
+    if missing := [locate("data", path) for path, _ in found[0].needs if _look_up(data, path) is None]:
         raise UsageError(f"The signal {name!r} needs {', '.join(missing)}, which later steps use. Add that.")
+    for path, wanted in found[0].needs:
+        try:
+            TypeAdapter(_TYPES.get(wanted or "", object)).validate_python(_look_up(data, path))
+        except ValidationError:
+            raise UsageError(
+                f"The signal {name!r} needs a JSON {wanted} as {locate('data', path)}."
+            ) from None
     return found[0]
 
 

@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 from pathlib import Path
@@ -129,7 +130,12 @@ def test_the_embedded_back_end_serves_a_worker_and_a_submitter_in_separate_proce
     assert "perago register" in perago("submit", "job.py").stderr
 
     perago("register", "job.py")
+    waiting = perago.spawn("submit", "job.py", "--wait", "--json")
+    eventually(lambda: "job waits for a worker" in waiting.stderr, 60)
     perago.spawn("start", "job.py", "--embedded")
-    done = perago("submit", "job.py", "--wait", "--json")
 
-    assert (done.json["result"], next(history("local/main")).confirmed) == ({"ok": True}, True)
+    assert waiting.wait() == 0
+    assert (json.loads(waiting.stdout)["result"], next(history("local/main")).confirmed) == (
+        {"ok": True},
+        True,
+    )

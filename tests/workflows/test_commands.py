@@ -100,6 +100,7 @@ def test_a_local_saga_rolls_back_and_status_says_so_afterwards(perago, tmp_path)
     forgetful = perago(*arguments, "approved")
     done = perago(*arguments, 'approved={"by": "sam"}', env={"SHOP_HOME": str(tmp_path)})
 
+    assert "needs a JSON string as data.by" in perago(*arguments, 'approved={"by": 42}').stderr
     assert forgetful.returncode == 2 and "needs data.by" in forgetful.stderr
     assert done.returncode == 1 and "rolled_back: task_terminal: step ship: No carrier" in done.stderr
     (listed,) = perago("status", "--state", "rolled_back", "--json").json

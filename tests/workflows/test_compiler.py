@@ -276,6 +276,18 @@ def test_what_a_child_cannot_have_its_way_in_draws_a_warning():
     assert "nothing to publish" in nothing and "does not apply" in timeout and "circuit_breaker" in policy
 
 
+def test_a_step_that_could_take_the_runs_params_and_is_given_none_draws_a_warning():
+    flow = Workflow("w", params=Tree)
+
+    def prune(params: Tree): ...
+
+    flow.step(prune)
+    flow.step(prune, name="on_purpose", params={})
+
+    (warning,) = workflow_warnings(flow)
+    assert "'prune' gets its default params" in warning
+
+
 def test_a_manifest_from_a_newer_release_is_refused():
     with pytest.raises(PeragoError, match="format 2, and this release reads format 1"):
         read_manifest({"name": "w", "metadata": {"perago": {"format": 2}}})

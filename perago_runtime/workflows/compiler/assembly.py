@@ -16,12 +16,12 @@ from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.authoring.workflow import Workflow, blamed, declared
 from perago_runtime.protocol.directions import OnAdvance
 from perago_runtime.workflows.compiler import constructs as make
-from perago_runtime.workflows.compiler.bindings import EMPTY, Bindings, Path, Value, result_of
+from perago_runtime.workflows.compiler.bindings import EMPTY, Bindings, Value, result_of
 from perago_runtime.workflows.compiler.constructs import Author, Node, expression
 from perago_runtime.workflows.compiler.graph import check_disjoint, layers, tightest
 from perago_runtime.workflows.compiler.rollback import Compensation, rollback_definition
 from perago_runtime.workflows.compiler.types import Types
-from perago_runtime.workflows.manifest import KEY, Companion, Manifest, PrivateEntry, StepEntry, helper
+from perago_runtime.workflows.manifest import KEY, Companion, Manifest, Need, PrivateEntry, StepEntry, helper
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class _Compiler:
         self._types = Types()
         self._references: set[str] = set()
         self._entries: dict[str, StepEntry] = {}
-        self._needs: dict[str, list[Path]] = {}
+        self._needs: dict[str, list[Need]] = {}
         self._private: list[PrivateEntry] = []
         self._compensations: list[Compensation] = []
         self._confirms: list[tuple[TaskStep, TaskDefinition, str]] = []

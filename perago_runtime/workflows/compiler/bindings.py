@@ -16,8 +16,7 @@ from perago_runtime.authoring.values import ParamsCodec
 from perago_runtime.errors import TaskDefinitionError, TaskInputError
 from perago_runtime.workflows.compiler.constructs import expression
 from perago_runtime.workflows.compiler.types import NOTHING, NULL, WRITTEN, Types, literal, or_null
-
-Path = tuple[str | int, ...]
+from perago_runtime.workflows.manifest import Need
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,7 @@ class Value:
     place: str | None
     """None for what is always empty."""
     schema: Schema
-    needed: list[Path] | None = None
+    needed: list[Need] | None = None
     """For a signal's data, which has no type: collects the fields that steps cannot do without."""
 
     @property
@@ -110,10 +109,15 @@ class Bindings:
         if isinstance(params, Reference):
             origin, path, _ = parts(params)
             if (needed := self.values[origin].needed) is not None:
-                needed.extend([(*path, key) for key in required] or [path] * bool(path))
+                fields = [((*path, key), shapes[0]["properties"][key]) for key in required]
+                needed.extend((at, self._type(of)) for at, of in fields or [(path, wanted)] * bool(path))
         elif isinstance(params, Mapping):
             for key in required:
                 self._note_needs(params.get(key), shapes[0]["properties"][key])
+
+    def _type(self, schema: Any) -> str | None:
+        shapes = self.types.shapes(schema)  # A format, such as a date, has several spellings.
+        return shapes[0].get("type") if len(shapes) == 1 and "format" not in shapes[0] else None
 
 
 def result_of(place: str, annotation: Any, types: Types, *, empty: bool) -> Value:

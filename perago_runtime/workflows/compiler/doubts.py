@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from perago_runtime.authoring.steps import ChildStep
+from perago_runtime.authoring.steps import ChildStep, TaskStep
+from perago_runtime.authoring.values import ParamsCodec
 from perago_runtime.authoring.workflow import Workflow, declared
 
 
@@ -12,11 +13,20 @@ def workflow_warnings(flow: Workflow) -> list[str]:
     return [f"{flow.name}: {message}" for message in _doubts(flow)]
 
 
+def _takes(step: TaskStep, params: ParamsCodec) -> bool:
+    return params.type is not None and step.task.params.type is params.type
+
+
 def _doubts(flow: Workflow) -> Iterator[str]:
     about = declared(flow)
     if about.options.atomic and not any(any(step.writers()) for step in about.steps if not step.follow_up):
         yield "no step writes files, so atomic=True has nothing to publish. Remove that."
     for step in about.steps:
+        if isinstance(step, TaskStep) and step.params is None and _takes(step, about.params):
+            yield (
+                f"step {step.name!r} gets its default params, not the run's. "
+                "Add params=flow.params, or params={}."
+            )
         if not isinstance(step, ChildStep):
             continue
         child = declared(step.workflow).options
