@@ -31,10 +31,15 @@ def capacity(rig: Rig) -> Table:
     if rig.wants("throughput"):
         progress("Tiny tasks a second")
         # In turns, so that a change in the machine's load falls on both.
-        rounds = [[each and _rate(rig, each) for each in (OURS, rig.peer)] for _ in range(rig.runs)]
-        ours, peer = (median(rates) if all(rates) else None for rates in zip(*rounds, strict=True))
-        cells = [f"{rate:.1f}" if rate else "-" for rate in (ours, peer)]
-        table.add(f"Tiny tasks a second at `-j {SLOTS}`", *cells, ratio(ours, peer))
+        rounds = [[_rate(rig, each) for each in (OURS, rig.peer) if each] for _ in range(rig.runs)]
+        for index, title in enumerate(
+            [f"Tiny tasks a second at `-j {SLOTS}`", "Its own CPU for each, in ms"]
+        ):
+            ours, peer, *_ = [
+                *(median(run[index] for run in runs) for runs in zip(*rounds, strict=True)),
+                None,
+            ]
+            table.add(title, f"{ours:.1f}", f"{peer:.1f}" if peer else "-", ratio(ours, peer))
     return table
 
 
@@ -62,8 +67,7 @@ class _Footprint:
     @classmethod
     def of(cls, running: Worker) -> "_Footprint":
         time.sleep(1)  # Clean-up follows the report.
-        root = psutil.Process(running.process.pid)
-        family = [root, *root.children(recursive=True)]
+        family = _family(running)
         paths = list((running.rig.folder / running.name / "workspaces").rglob("*"))
         disk = sum(path.lstat().st_blocks * 512 for path in paths)
         return cls(running.memory(), sum(each.num_fds() for each in family), len(family), len(paths), disk)
@@ -85,12 +89,24 @@ def _idle_memory(rig: Rig, runtime: Runtime) -> int:
         return running.memory()
 
 
-def _rate(rig: Rig, runtime: Runtime) -> float:
+def _rate(rig: Rig, runtime: Runtime) -> tuple[float, float]:
+    """Tasks a second, and the worker's milliseconds of CPU for each."""
     with ExitStack() as stack:
         running = stack.enter_context(_worker(rig, runtime, SLOTS))
         repository = stack.enter_context(rig.repository(runtime))
         _batch(running, repository, _branches(rig, repository, 3 * SLOTS, "warm"))
-        return _batch(running, repository, _branches(rig, repository))
+        branches, before = _branches(rig, repository), _cpu_seconds(running)
+        rate = _batch(running, repository, branches)
+        return rate, 1000 * (_cpu_seconds(running) - before) / BATCH
+
+
+def _family(running: Worker) -> list[psutil.Process]:
+    root = psutil.Process(running.process.pid)
+    return [root, *root.children(recursive=True)]
+
+
+def _cpu_seconds(running: Worker) -> float:
+    return sum(times.user + times.system for times in (each.cpu_times() for each in _family(running)))
 
 
 def _branches(rig: Rig, repository: str, count: int = BATCH, stem: str = "branch") -> list[str]:
