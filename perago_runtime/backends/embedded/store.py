@@ -157,12 +157,12 @@ class EmbeddedRepository:
     async def delete_branch(self, name: str) -> None:
         def delete(tables: Tables) -> None:
             tables.unstage(name)
-            tables.sql("DELETE FROM branches WHERE repository = ?1 AND name = ?2", name)
+            tables.sql("DELETE FROM branches WHERE repository = :1 AND name = :2", name)
 
         await self._do(delete)
 
     async def branches(self, prefix: str = "") -> AsyncGenerator[str, None]:
-        query = "SELECT name FROM branches WHERE repository = ?1 ORDER BY name"
+        query = "SELECT name FROM branches WHERE repository = :1 ORDER BY name"
         for (name,) in await self._do(lambda tables: tables.sql(query).fetchall()):
             if name.startswith(prefix):
                 yield name
@@ -171,7 +171,7 @@ class EmbeddedRepository:
         return await self._do(lambda tables: tables.is_protected(branch))
 
     async def protect(self, branch: str) -> bool:
-        statement = "INSERT OR IGNORE INTO protected VALUES (?1, ?2)"
+        statement = "INSERT OR IGNORE INTO protected VALUES (:1, :2)"
         return await self._do(lambda tables: tables.sql(statement, branch).rowcount == 1)
 
     async def _do(self, work: Callable[[Tables], T]) -> T:

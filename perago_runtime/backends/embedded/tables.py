@@ -42,11 +42,12 @@ class Tables:
         self._repository = repository
 
     def sql(self, statement: str, *values: object) -> sqlite3.Cursor:
-        """`?1` is the repository."""
-        return self._connection.execute(statement, (self._repository, *values))
+        """`:1` is the repository, and `values` follow. Early Python 3.12 warns wrongly about `?1`."""
+        named = {str(number): value for number, value in enumerate((self._repository, *values), start=1)}
+        return self._connection.execute(statement, named)
 
     def open(self, *, create: bool) -> None:
-        if self.sql("SELECT 1 FROM branches WHERE repository = ?1").fetchone():
+        if self.sql("SELECT 1 FROM branches WHERE repository = :1").fetchone():
             return
         if not create:
             raise NotFound(
@@ -59,7 +60,7 @@ class Tables:
     def head(self, branch: str) -> CommitId:
         check_branch(branch)
         if row := self.sql(
-            "SELECT head FROM branches WHERE repository = ?1 AND name = ?2", branch
+            "SELECT head FROM branches WHERE repository = :1 AND name = :2", branch
         ).fetchone():
             return CommitId(row[0])
         raise NotFound(
@@ -69,12 +70,12 @@ class Tables:
 
     def add_branch(self, name: str, head: CommitId) -> None:
         check_branch(name)
-        self.sql("INSERT OR IGNORE INTO branches VALUES (?1, ?2, ?3)", name, head)
+        self.sql("INSERT OR IGNORE INTO branches VALUES (:1, :2, :3)", name, head)
 
     def resolve(self, ref: str) -> Commit:
-        rows = self.sql("SELECT head FROM branches WHERE repository = ?1 AND name = ?2", ref).fetchall()
+        rows = self.sql("SELECT head FROM branches WHERE repository = :1 AND name = :2", ref).fetchall()
         if not rows and re.fullmatch("[0-9a-f]+", ref):
-            query = "SELECT id FROM commits WHERE repository = ?1 AND id >= ?2 AND id < ?2 || 'g' LIMIT 2"
+            query = "SELECT id FROM commits WHERE repository = :1 AND id >= :2 AND id < :2 || 'g' LIMIT 2"
             rows = self.sql(query, ref).fetchall()
         if len(rows) != 1:
             raise NotFound(
@@ -105,7 +106,7 @@ class Tables:
 
     def is_protected(self, branch: str) -> bool:
         return bool(
-            self.sql("SELECT 1 FROM protected WHERE repository = ?1 AND branch = ?2", branch).fetchone()
+            self.sql("SELECT 1 FROM protected WHERE repository = :1 AND branch = :2", branch).fetchone()
         )
 
     def check_writable(self, branch: str) -> None:
@@ -119,18 +120,18 @@ class Tables:
             if not 1 <= len(key.encode()) <= MAX_KEY_BYTES:
                 raise Rejected(f"The key {key[:80]!r} must have 1 to {MAX_KEY_BYTES} bytes.")
             fields = entry and json.dumps(_fields(entry))
-            self.sql("INSERT OR REPLACE INTO staged VALUES (?1, ?2, ?3, ?4)", branch, key, fields)
+            self.sql("INSERT OR REPLACE INTO staged VALUES (:1, :2, :3, :4)", branch, key, fields)
 
     def staged(self, branch: str) -> dict[str, Entry | None]:
-        rows = self.sql("SELECT key, entry FROM staged WHERE repository = ?1 AND branch = ?2", branch)
+        rows = self.sql("SELECT key, entry FROM staged WHERE repository = :1 AND branch = :2", branch)
         return {key: Entry(key, *json.loads(fields)) if fields else None for key, fields in rows}
 
     def unstage(self, branch: str) -> None:
-        self.sql("DELETE FROM staged WHERE repository = ?1 AND branch = ?2", branch)
+        self.sql("DELETE FROM staged WHERE repository = :1 AND branch = :2", branch)
 
     def advance(self, branch: str, tree: str, message: str, metadata: Mapping[str, str]) -> CommitId:
         commit = self._add_commit(self.head(branch), tree, message, metadata)
-        self.sql("UPDATE branches SET head = ?3 WHERE repository = ?1 AND name = ?2", branch, commit)
+        self.sql("UPDATE branches SET head = :3 WHERE repository = :1 AND name = :2", branch, commit)
         return commit
 
     def _add_commit(
@@ -138,12 +139,12 @@ class Tables:
     ) -> CommitId:
         values = (parent, tree, message, _user(), int(time.time()), json.dumps(dict(metadata)))
         id = CommitId(hashlib.sha256(json.dumps(values).encode()).hexdigest())
-        self.sql("INSERT OR IGNORE INTO commits VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)", id, *values)
+        self.sql("INSERT OR IGNORE INTO commits VALUES (:1, :2, :3, :4, :5, :6, :7, :8)", id, *values)
         return id
 
     def _row(self, columns: str, commit: CommitId) -> tuple[Any, ...]:
         if row := self.sql(
-            f"SELECT {columns} FROM commits WHERE repository = ?1 AND id = ?2", commit
+            f"SELECT {columns} FROM commits WHERE repository = :1 AND id = :2", commit
         ).fetchone():
             return tuple(row)
         raise NotFound(f"The embedded store has no commit {commit} in {self._repository}. Check the id.")
