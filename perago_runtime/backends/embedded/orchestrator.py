@@ -134,9 +134,10 @@ class EmbeddedOrchestrator:
         def find(runs: Runs) -> list[RunSummary]:
             runs.catch_up()
             query = """SELECT id, name, status FROM runs
-                WHERE (?1 IS NULL OR name = ?1) AND (?2 IS NULL OR correlation = ?2)
-                AND (?3 IS NULL OR instr(document, ?3)) ORDER BY rowid DESC"""
-            return [RunSummary(*row) for row in runs.sql(query, (name, correlation, mentions))]
+                WHERE (:name IS NULL OR name = :name) AND (:run IS NULL OR correlation = :run)
+                AND (:text IS NULL OR instr(document, :text)) ORDER BY rowid DESC"""
+            values = {"name": name, "run": correlation, "text": mentions}
+            return [RunSummary(*row) for row in runs.sql(query, values)]
 
         for found in await self._transact(find):
             if not statuses or found.status in statuses:
