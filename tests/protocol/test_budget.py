@@ -195,7 +195,7 @@ async def test_a_task_that_does_not_fit_is_handed_back_in_time_and_spends_no_ret
 async def test_no_merge_starts_that_the_shutdown_grace_has_no_room_for(world):
     done = await drained(world, seconds=20, budget=SET | {"worker_shutdown_grace_seconds": 40})
 
-    assert (done.outcome, done.job.finished, world.publications) == (Released(), True, [])
+    assert (done.outcome, done.job.finished, world.publications) == (Released(), False, [])
 
 
 @story
