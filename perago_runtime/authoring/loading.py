@@ -54,13 +54,8 @@ def gather(definitions: Iterable[TaskDefinition | Workflow]) -> Loaded:
     )
 
 
-def load_one(target: str) -> TaskDefinition:
-    """The one task that a target means. A module's own task goes before those that it imports."""
-    return _only(gather(_own_first(_find(target))).tasks, target, "tasks")
-
-
-def load_runnable(target: str) -> TaskDefinition | Workflow:
-    """Likewise, but a workflow goes before tasks, and before its own children."""
+def load_one(target: str) -> TaskDefinition | Workflow:
+    """What a target means. A module's own go before its imports, and a workflow before all that it uses."""
     loaded = gather(_own_first(_find(target)))
     children = [child for flow in loaded.workflows for child in declared(flow).family[1:]]
     if outermost := [flow for flow in loaded.workflows if flow not in children]:

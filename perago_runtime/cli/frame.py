@@ -13,7 +13,7 @@ from typing import Any
 
 import typer
 
-from perago_runtime.authoring.loading import Loaded, load, load_one, load_runnable
+from perago_runtime.authoring.loading import Loaded, load, load_one
 from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.authoring.workflow import Workflow
 from perago_runtime.backends.choose import Backends
@@ -87,11 +87,6 @@ def load_targets(targets: Sequence[str] | None) -> Loaded:
         return load(targets or [])
 
 
-def load_target(target: str) -> TaskDefinition:
-    with printing_to_stderr():
-        return load_one(target)
-
-
 def load_task_or_workflow(target: str) -> TaskDefinition | Workflow:
     with printing_to_stderr():
-        return load_runnable(target)
+        return load_one(target)

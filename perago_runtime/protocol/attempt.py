@@ -136,7 +136,7 @@ class Attempt:
         self._set_deadlines(run)
         task = self._with_stored_input(run)
         params = wire.read_params(task)
-        self._job.validate(params)
+        await self._job.validate(params)
         directions = read_directions(task.input)
         assignment = Assignment(self.delivery, run, params, None, self._cleanup, self._observer, directions)
         if (spec := self._job.workspace) is None:

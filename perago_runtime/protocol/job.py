@@ -43,7 +43,7 @@ class Job(Protocol):
     @property
     def budget(self) -> PublishBudget | None: ...
 
-    def validate(self, params: Json) -> None:
+    async def validate(self, params: Json) -> None:
         """Raise `TaskInputError` for params that cannot work, before any file is moved."""
 
     async def produce(self, assignment: Assignment) -> Product:

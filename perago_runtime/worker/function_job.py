@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from perago_runtime.authoring.controls import PublishBudget
 from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.authoring.task import TaskDefinition
+from perago_runtime.backends.threads import in_thread
 from perago_runtime.protocol.directions import idempotency_key
 from perago_runtime.protocol.job import Assignment
 from perago_runtime.protocol.orchestrator import Json, Orchestrator
@@ -37,8 +38,9 @@ class FunctionJob:
     def budget(self) -> PublishBudget | None:
         return self.definition.controls.publish_budget
 
-    def validate(self, params: Json) -> None:
-        self.definition.params.decode(params)
+    async def validate(self, params: Json) -> None:
+        # An author's validator may block, and must not hold up the leases on this loop.
+        await in_thread(lambda: self.definition.params.decode(params))
 
     async def produce(self, assignment: Assignment) -> Product:
         spec, source, observer = self.workspace, assignment.source, assignment.observer

@@ -24,6 +24,7 @@ _BEFORE_ANY_MERGE = frozenset(
     {
         *("invalid_input", "invalid_params", "input_offloaded", "mutable_ref", "not_found", "unusable_key"),
         *("task_failed", "task_terminal", "task_exception", "process_died", "import_failed"),
+        *("pre_guardrail", "post_guardrail", "file_still_open", "file_not_included", "too_many_files"),
         *("guardrail_violated", "bad_result", "result_too_large", "unpublishable_file"),
         *("head_moved", "not_an_ancestor", "too_far_behind", "fence_missing", "merge_refused"),
     }

@@ -20,7 +20,7 @@ ROWS = [*(job.name for job in files.JOBS), "memory", "scale", *running.ROWS]
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks", description=__doc__)
-    parser.add_argument("--only", nargs="+", default=[], choices=ROWS, help="by default, all but soak")
+    parser.add_argument("--only", nargs="+", default=[], choices=ROWS, help="by default, all")
     parser.add_argument("--no-peer", action="store_true", help=f"leave out {PEER}")
     parser.add_argument(
         "--peer", type=Path, default=CHECKOUT / ".venv-peer", metavar="DIR", help="the peer's environment"

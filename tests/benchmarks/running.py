@@ -45,7 +45,7 @@ def capacity(rig: Rig) -> Table:
 
 def soak(rig: Rig) -> Table:
     table = Table([f"Attempts at `-j {SLOTS}`", "Memory", "Descriptors", "Processes", "Files", "Disk"])
-    if "soak" in rig.only:  # It takes minutes.
+    if rig.wants("soak"):
         with _worker(rig, OURS, SLOTS) as running, rig.repository() as repository:
             branches = _branches(rig, repository)
             for done in range(BATCH, WARM_UP + SOAK + 1, BATCH):

@@ -23,7 +23,7 @@ class ScriptedJob:
     started: bool = False
     finished: bool = False
 
-    def validate(self, params):
+    async def validate(self, params):
         pass
 
     async def produce(self, assignment):

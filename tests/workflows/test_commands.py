@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from perago_runtime import PeragoError, TaskInputError, submit
-from perago_runtime.authoring.loading import load, load_runnable
+from perago_runtime.authoring.loading import load, load_one
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import UsageError
 from perago_runtime.settings import load_settings
@@ -162,7 +162,7 @@ def test_a_run_on_conductor_is_submitted_signalled_diagnosed_and_retried(perago,
 async def test_submit_works_inside_a_running_loop_for_workflows_and_lone_tasks(perago):
     name = define()
     assert perago("register", name).returncode == 0
-    flow, sign = load_runnable(f"{name}.py"), load_runnable(f"{name}.py:sign").fn
+    flow, sign = load_one(f"{name}.py"), load_one(f"{name}.py:sign").fn
     with pytest.raises(TaskInputError, match=r"params\.by"):
         submit(sign, {})
     lone, approved, terminated = submit(sign, {"by": "kim"}), submit(flow), submit(flow)
@@ -266,12 +266,12 @@ def test_a_target_means_its_outermost_workflow_and_brings_the_tasks_that_it_uses
     )
     Path("twins.py").write_text("from perago_runtime import Workflow\na = Workflow('x')\nb = Workflow('x')\n")
 
-    assert (load_runnable("outer.py").name, load_runnable("outer.py:middle").name) == ("outer", "middle")
+    assert (load_one("outer.py").name, load_one("outer.py:middle").name) == ("outer", "middle")
     assert {task.name for task in load(["outer.py:outer"]).tasks} == {
         f"{name}.{n}" for n in ("hold", "release", "sign")
     }
     with pytest.raises(UsageError, match="holds 2 workflows"):
-        load_runnable(str(WORKERS))
+        load_one(str(WORKERS))
     with pytest.raises(PeragoError, match="Two workflows are named 'x'"):
         load(["twins.py"])
 
@@ -291,7 +291,7 @@ def test_a_retry_waits_until_conductor_has_finished_failing_the_run(perago, on_c
     name = define()
     assert perago("register", name).returncode == 0
     monkeypatch.setenv("CONDUCTOR_SERVER_URL", (front := proxy(on_conductor)).url)
-    run = submit(load_runnable(name))
+    run = submit(load_one(name))
     (task,) = on_conductor.workflow(run.id)["tasks"]
     failure = {"workflowInstanceId": run.id, "taskId": task["taskId"], "status": "FAILED_WITH_TERMINAL_ERROR"}
     on_conductor.request("POST", "/tasks", json=failure)

@@ -9,7 +9,7 @@ import pytest
 
 from perago_runtime import history, submit
 from perago_runtime.api.submit import RunHandle
-from perago_runtime.authoring.loading import load_runnable
+from perago_runtime.authoring.loading import load_one
 from perago_runtime.backends.choose import Backends
 from perago_runtime.protocol.names import Location
 from perago_runtime.protocol.observer import Observer
@@ -80,7 +80,7 @@ class Stage:
         text = MODULE.format(name=name, calls=str(self._calls), hangs=hangs, atomic=atomic, steps=lines)
         Path(self.target).write_text(text)
         assert self.perago("register", self.target).returncode == 0
-        self.flow = load_runnable(self.target)
+        self.flow = load_one(self.target)
         self._with_backends(lambda b: prepare(b.repository(self.repo), self.location, Observer()))
         self.before = self.lakefs.head(self.repo)
 

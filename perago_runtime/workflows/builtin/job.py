@@ -37,7 +37,7 @@ class BuiltinJob:
     workspace = None
     budget = None
 
-    def validate(self, params: Json) -> None:
+    async def validate(self, params: Json) -> None:
         if str(params.get("op")) not in OPERATIONS:
             raise TaskInputError(
                 f"There is no built-in step {params.get('op')!r}. This task is only for compiled workflows."

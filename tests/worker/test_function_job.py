@@ -1,0 +1,22 @@
+import asyncio
+import threading
+from typing import Annotated
+
+from pydantic import AfterValidator, BaseModel
+
+from perago_runtime.authoring.task import definition_of
+from perago_runtime.worker.function_job import FunctionJob
+
+
+async def test_a_validator_that_blocks_does_not_hold_up_the_loop_that_renews_leases():
+    loop_ran, heard = threading.Event(), []
+
+    class Params(BaseModel):
+        host: Annotated[str, AfterValidator(lambda host: heard.append(loop_ran.wait(20)) or host)]
+
+    def task(params: Params): ...
+
+    asyncio.get_running_loop().call_soon(loop_ran.set)
+    await FunctionJob(definition_of(task), None, None, None).validate({"host": "a"})
+
+    assert heard == [True]
