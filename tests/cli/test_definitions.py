@@ -1,6 +1,9 @@
 import json
 from pathlib import Path
 
+import pydantic
+import pytest
+
 from tests.support import CHECKOUT
 
 TWO = (
@@ -9,6 +12,10 @@ TWO = (
 )
 
 
+@pytest.mark.skipif(
+    f"pydantic=={pydantic.VERSION}\n" not in (CHECKOUT / "requirements/dev.txt").read_text(),
+    reason="taskdefs/ has the locked pydantic's schemas, and other versions write a Decimal differently",
+)
 def test_the_definitions_in_taskdefs_are_those_of_the_examples(perago):
     done = perago("extract", "workers", "-o", "taskdefs", "--check", "--strict", "--json", cwd=CHECKOUT)
 
