@@ -4,6 +4,8 @@ import asyncio
 from contextlib import closing
 from pathlib import Path
 
+import pytest
+
 from perago_runtime import Workflow, task
 from perago_runtime.backends.embedded.orchestrator import EmbeddedOrchestrator
 from perago_runtime.backends.embedded.store import EmbeddedStore
@@ -17,6 +19,7 @@ from tests.support.waiting import async_eventually, eventually
 from tests.worker.stage import Stage
 
 
+@pytest.mark.timeout(600)  # Conductor starts twice.
 def test_the_worker_outlives_a_restart_of_either_server(start_conductor, start_lakefs, perago, tmp_path):
     with closing(Stage(start_conductor(), perago, tmp_path, start_lakefs())) as stage:
         pod = stage.start("writer", "plain", slots=2)
