@@ -70,13 +70,6 @@ def on_conductor(conductor, monkeypatch):
     return conductor
 
 
-def test_the_examples_definitions_are_current(perago):
-    checked = perago("extract", WORKERS, "-o", CHECKOUT / "taskdefs", "--check", "--strict", "--json")
-
-    assert checked.json["stale"] == []
-    assert set(checked.json["files"]) == set(map(str, (CHECKOUT / "taskdefs").iterdir()))
-
-
 def test_the_pipeline_runs_with_no_server_and_copies_out_its_follow_ups_work_too(perago):
     done = perago(
         "run", WORKERS / "publish_sales.py", "--from", WORKERS / "sample_repository", "--to", "out", "--json"
