@@ -56,7 +56,9 @@ class Database:
         if not home.is_dir():
             home.mkdir(parents=True, exist_ok=True)
             (home / ".gitignore").write_text("*\n")
-        connection = sqlite3.connect(self._path, BUSY_SECONDS, isolation_level=None, check_same_thread=False)
+        connection = sqlite3.connect(
+            self._path, timeout=BUSY_SECONDS, isolation_level=None, check_same_thread=False
+        )
         try:
             # SQLite does not wait for a rival when it switches to WAL, so first openers take turns.
             with (home / "lock").open("a") as lock:
