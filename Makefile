@@ -2,6 +2,7 @@
 
 VENV      := .venv
 DEMO_VENV := .venv-demo
+LIBS_VENV := .venv-libraries
 LOCK_VENV := .venv-lock
 
 IS_RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
@@ -63,12 +64,17 @@ lock: ## Bring requirements/ in line with pyproject.toml; ARGS=--upgrade takes n
 	$(LOCK_VENV)/bin/python -m pip $(INSTALL) uv
 	$(COMPILE) $(ARGS) --extra dev -c requirements/constraints.txt -o requirements/dev.txt
 	$(COMPILE) -c requirements/dev.txt -o requirements/runtime.txt
+	$(COMPILE) $(ARGS) --extra libraries -c requirements/constraints.txt -o requirements/libraries.txt
 
 clean: ## Remove the environments and build output
-	rm -rf $(VENV) $(DEMO_VENV) $(LOCK_VENV) .venv-peer build dist site .hypothesis .*_cache
+	rm -rf $(VENV) $(DEMO_VENV) $(LIBS_VENV) $(LOCK_VENV) .venv-peer build dist site .hypothesis .*_cache
 
 $(DEMO_VENV)/.ready: requirements/runtime.txt
 	$(call environment,$(DEMO_VENV),$<)
+	@touch $@
+
+$(LIBS_VENV)/.ready: requirements/libraries.txt
+	$(call environment,$(LIBS_VENV),$<)
 	@touch $@
 
 $(VENV)/.ready: requirements/dev.txt pyproject.toml
