@@ -13,6 +13,7 @@ from perago_runtime.cli import (
     graph,
     init,
     log,
+    prepare,
     replay,
     run,
     show,
@@ -20,7 +21,7 @@ from perago_runtime.cli import (
     status,
     steering,
     submit,
-    upkeep,
+    sweep,
 )
 from perago_runtime.cli.frame import add_command
 
@@ -65,8 +66,8 @@ for _command in (
     log.log,
     show.show,
     show.checkout,
-    upkeep.prepare,
-    upkeep.sweep,
+    prepare.prepare,
+    sweep.sweep,
     doctor.doctor,
 ):
     add_command(app, _command)

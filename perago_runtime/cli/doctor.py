@@ -7,12 +7,13 @@ from typing import Annotated
 
 import typer
 
-from perago_runtime.api.diagnosis import Finding, diagnose
 from perago_runtime.backends.choose import Backends
 from perago_runtime.cli.arguments import AsJson, Embedded, On
 from perago_runtime.cli.definitions import Definitions, read_definitions
 from perago_runtime.cli.frame import FAILED
 from perago_runtime.cli.output import coloured, print_json
+from perago_runtime.diagnosis import diagnose
+from perago_runtime.diagnosis.finding import Finding
 from perago_runtime.errors import UsageError
 from perago_runtime.protocol.names import Location
 from perago_runtime.settings import load_settings

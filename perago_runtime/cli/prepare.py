@@ -1,0 +1,35 @@
+"""`perago prepare`."""
+
+from __future__ import annotations
+
+from perago_runtime.cli.arguments import AsJson, Embedded, LocationArgument
+from perago_runtime.cli.frame import open_backends
+from perago_runtime.cli.output import print_json, say
+from perago_runtime.protocol import prepare as preparing
+from perago_runtime.protocol.names import Location, short
+from perago_runtime.worker.logs import CommandObserver
+
+
+async def prepare(location: LocationArgument, as_json: AsJson = False, embedded: Embedded = False) -> None:
+    """Give a branch the hard fence, and protect it.
+
+    Afterwards the branch takes only merges. It is safe to run this again.
+
+    \b
+    Example:
+      perago prepare sales/main
+    """
+    where = Location.parse(location)
+    async with open_backends(embedded=embedded) as backends:
+        is_embedded = backends.is_embedded(where.repository)
+        if is_embedded:
+            await backends.embedded_store.create(where)
+        done = await preparing.prepare(backends.repository(where.repository), where, CommandObserver())
+    if as_json:
+        print_json(done)
+    elif is_embedded:
+        say(f"{where} is ready in the embedded store, whose fence is always hard.")
+    else:
+        say(f"{where} is ready at {short(done.head)}.")
+        say(f"  hook:       {'installed' if done.hook_installed else 'in place'}; it refused a stale merge")
+        say(f"  protection: {'added' if done.protection_added else 'in place'}; only merges get in")

@@ -1,0 +1,43 @@
+"""Checking that a set-up can work, and saying how to mend what cannot."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from collections.abc import AsyncIterator, Sequence
+
+from perago_runtime.backends.choose import Backends
+from perago_runtime.diagnosis.conductor import check_conductor
+from perago_runtime.diagnosis.finding import Finding, Status, finding
+from perago_runtime.diagnosis.lakefs import check_lakefs
+from perago_runtime.protocol.names import Location
+from perago_runtime.protocol.orchestrator import Json
+from perago_runtime.workspace.folders import Folders
+
+LOW_DISK = 1024**3
+
+
+async def diagnose(
+    backends: Backends, location: Location | None, taskdefs: Sequence[Json], workflows: Sequence[Json]
+) -> AsyncIterator[Finding]:
+    warnings = backends.settings.warnings
+    yield Finding("settings", "warning" if warnings else "ok", " ".join(warnings) or "All are well formed.")
+    yield await finding("disk", _disk(backends))
+    async for found in check_conductor(backends, taskdefs, workflows):
+        yield found
+    async for found in check_lakefs(backends, location):
+        yield found
+
+
+async def _disk(backends: Backends) -> tuple[Status, str]:
+    root = backends.settings.workspace_root
+    await Folders.of(backends.settings).tidy()
+    if not os.access(root, os.W_OK):
+        return "failed", f"Cannot write to {root}. Set PERAGO_WORKSPACE_ROOT to a writable place."
+    free = shutil.disk_usage(root).free
+    found = f"{root} has {free / 1024**3:.1f} GiB free."
+    return (
+        ("warning", f"{found} Free some, or move PERAGO_WORKSPACE_ROOT.")
+        if free < LOW_DISK
+        else ("ok", found)
+    )

@@ -1,0 +1,77 @@
+"""Checks of lakeFS, and of a branch in it."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack
+
+from perago_runtime.backends.choose import Backends
+from perago_runtime.diagnosis.finding import Finding, Status, finding, is_older
+from perago_runtime.protocol.head_fence import HeadFence
+from perago_runtime.protocol.names import Location
+from perago_runtime.protocol.observer import Observer
+from perago_runtime.protocol.unattended import unowned_scratch
+from perago_runtime.text import public_url
+
+OLDEST_LAKEFS = (1, 48, 1)
+"""The first release whose squash merges can be relied on."""
+
+
+async def check_lakefs(backends: Backends, location: Location | None) -> AsyncIterator[Finding]:
+    yield (server := await finding("lakefs", _lakefs(backends)))
+    if location is None or server.status == "failed":
+        why = "lakeFS must work first." if location else "Name a branch with --on REPOSITORY/BRANCH."
+        yield Finding("fence", "skipped", why)
+        yield Finding("protection", "skipped", why)
+    else:
+        yield await finding("fence", _fence(backends, location))
+        yield await finding("protection", _protection(backends, location))
+
+
+async def _lakefs(backends: Backends) -> tuple[Status, str]:
+    if backends.lakefs_url is None:
+        if backends.settings.home.is_dir():
+            await backends.check()
+        return "skipped", "Commands use the embedded store. For a server, set LAKECTL_SERVER_ENDPOINT_URL."
+    version = await backends.check()
+    found = f"lakeFS {version} at {public_url(backends.lakefs_url)} accepts our keys."
+    if is_older(version, OLDEST_LAKEFS):
+        return "failed", f"{found} But it cannot make squash merges: upgrade to 1.48.1 or later."
+    return "ok", found
+
+
+async def _fence(backends: Backends, location: Location) -> tuple[Status, str]:
+    repository = backends.repository(location.repository)
+    head = await repository.head(location.branch)
+    heard = _Causes()
+    async with AsyncExitStack() as cleanup:
+        scratch = unowned_scratch(repository, "prepare", cleanup, heard)
+        if await HeadFence().strength(location, head, scratch) == "soft":
+            return "failed", heard.causes["soft_fence"]
+    if backends.settings.fence == "soft" and not repository.always_fenced:
+        return (
+            "warning",
+            f"The hook on {location} works, but PERAGO_FENCE=soft does not rely on it. Unset that.",
+        )
+    return "ok", f"{location} has the hard fence."
+
+
+async def _protection(backends: Backends, location: Location) -> tuple[Status, str]:
+    if backends.is_embedded(location.repository):
+        return "skipped", "Only perago-runtime writes to the embedded store."
+    repository = backends.repository(location.repository)
+    await repository.head(location.branch)
+    if await repository.is_protected(location.branch):
+        return "ok", f"{location} takes only merges."
+    return (
+        "failed",
+        f"Anybody can reset {location}, or leave uncommitted changes on it. Run `perago prepare {location}`.",
+    )
+
+
+class _Causes(Observer):
+    def __init__(self) -> None:
+        self.causes: dict[str, str] = {}
+
+    def event(self, name: str, **fields: object) -> None:
+        self.causes[name] = str(fields.get("cause"))
