@@ -13,7 +13,10 @@ class Observer:
         return nullcontext()
 
     def event(self, name: str, **fields: object) -> None:
-        """Something happened that an operator may want to count or read."""
+        """Something happened that an operator may want to count or read.
+
+        An event with `advice` is a likely mistake in a task. Those words are logged once for each task.
+        """
 
     def failure(self, error: BaseException) -> None:
         """The attempt ends with this error."""

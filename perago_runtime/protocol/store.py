@@ -38,6 +38,8 @@ class Entry:
     content_type: str | None = None
     metadata: tuple[tuple[str, str], ...] = ()
     """What users have attached to it."""
+    modified: int = field(default=0, compare=False)
+    """When it was stored, in seconds since the epoch. It is no part of what the object is."""
 
 
 @dataclass(frozen=True, slots=True)

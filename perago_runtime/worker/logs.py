@@ -138,6 +138,10 @@ class LogObserver(Observer):
     def event(self, name: str, **fields: object) -> None:
         if name in _NOT_LOGGED:
             return
+        if "advice" in fields:
+            once = ((self._ids.get("task"), name), math.inf)
+            self._log(WARNING, name, str(fields.pop("advice")), fields, quiet=once)
+            return
         kind = EVENTS.get(name) or Kind(WARNING if "cause" in fields else INFO, "")
         words = _words(kind, {**self._ids, **fields}) or _spelled_out(name, fields)
         level, brief = kind.level, None

@@ -26,12 +26,13 @@ _HEADER_VALUE = re.compile(r"[!-~]([ -~]{0,1000}[!-~])?")
 def read_entry(row: Mapping[str, Any]) -> Entry:
     facts = row["path"], row.get("size_bytes") or 0, row["checksum"]
     content_type = sys.intern(row.get("content_type") or _BYTES)
+    modified = row.get("mtime") or 0
     if not (metadata := row.get("metadata")):
-        return Entry(*facts, False, content_type)
+        return Entry(*facts, False, content_type, (), modified)
     users = tuple(
         pair for pair in metadata.items() if pair[0] != EXECUTABLE and not pair[0].startswith(_INTERNAL)
     )
-    return Entry(*facts, metadata.get(EXECUTABLE) == "true", content_type, users)
+    return Entry(*facts, metadata.get(EXECUTABLE) == "true", content_type, users, modified)
 
 
 @dataclass(frozen=True, slots=True)
