@@ -12,6 +12,7 @@ PYTHON    ?= $(shell for p in python3 python3.13 python3.12 python3.11 python3.1
 # The lock files are complete, so pip has nothing to resolve; Python compiles what it imports.
 unexport PYTHONDONTWRITEBYTECODE  # Or else it would compile them again in every process.
 INSTALL := install --quiet --disable-pip-version-check --no-deps --no-compile
+PYTEST  := $(VENV)/bin/python -m pytest
 COMPILE := $(LOCK_VENV)/bin/uv pip compile pyproject.toml --quiet --no-header --no-annotate --python-version 3.11
 
 # $(call environment,FOLDER,LOCK FILE[,MORE TO INSTALL]).
@@ -32,16 +33,22 @@ fi; \
 xargs -n 16 -P 4 "$$@" $(INSTALL) < $(2) $(if $(3),; "$$@" $(INSTALL) $(3))
 endef
 
-.PHONY: help demo test bench lint format docs lock clean
+.PHONY: help demo test test-all test-rest bench lint format docs lock clean
 
 help: ## List these targets
-	@sed -n 's/^\([a-z]*\):.*## \(.*\)/make \1|\2/p' Makefile | awk -F'|' '{printf "%-12s %s\n", $$1, $$2}'
+	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/make \1|\2/p' Makefile | awk -F'|' '{printf "%-15s %s\n", $$1, $$2}'
 
 demo: $(DEMO_VENV)/.ready ## Run the main job, with no servers
 	@PYTHONPATH="$(CURDIR)" $(DEMO_VENV)/bin/python examples/demo.py
 
-test: $(VENV)/.ready ## Run the tests; ARGS="-k fence" goes to pytest
-	$(VENV)/bin/python -m pytest $(ARGS)
+test: $(VENV)/.ready ## Run the quick tests, with no servers; ARGS="-k fence" goes to pytest
+	$(PYTEST) --quick --numprocesses=logical --maxprocesses=8 --dist=loadgroup $(ARGS)
+
+test-all: $(VENV)/.ready $(LIBS_VENV)/.ready ## Run every test: servers, containers and real libraries too
+	$(PYTEST) $(ARGS)
+
+test-rest: $(VENV)/.ready $(LIBS_VENV)/.ready ## Run what the last `make test` left out
+	$(PYTEST) --rest $(ARGS)
 
 bench: $(VENV)/.ready ## Measure beside the perago package; ARGS=--help lists the options
 	@$(VENV)/bin/python -m tests.benchmarks $(ARGS)

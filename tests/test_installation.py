@@ -83,6 +83,7 @@ def as_git_url():
     return f"git+{Path('source').absolute().as_uri()}"
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(600)
 @pytest.mark.parametrize("packaged", [as_wheel, as_git_url])
 def test_an_installed_package_runs_a_plain_function_and_the_starter_project(packaged):
