@@ -1,6 +1,8 @@
 import asyncio
 import os
+import time
 import uuid
+from dataclasses import replace
 
 import pytest
 
@@ -136,6 +138,22 @@ async def test_a_file_keeps_its_bytes_and_executable_bit_and_a_copy_is_no_change
     assert os.access(tmp_path / "out", os.X_OK)
     assert await repository.read(copied, "run", limit=7) == data[:7]
     assert [difference async for difference in repository.diff(first, copied)] == []
+
+
+async def test_an_object_keeps_its_metadata_and_its_time_until_it_changes(repository, tmp_path):
+    (tmp_path / "in").write_bytes(b"1")
+    labelled = LocalFile(tmp_path / "in", 1, False, "text/csv", (("source", "till"), ("owner", "Zoë")))
+    began = int(time.time())
+    first = await publish(repository, {"kept": labelled, "edited": b"1", "relabelled": labelled})
+    before = {entry.key: entry async for entry in repository.entries(first)}
+    await asyncio.sleep(1.1)
+
+    second = await publish(repository, {"edited": b"2", "relabelled": replace(labelled, metadata=())})
+
+    after = {entry.key: entry async for entry in repository.entries(second)}
+    assert after["kept"].metadata == (("owner", "Zoë"), ("source", "till"))
+    assert began <= before["kept"].modified == after["kept"].modified < after["edited"].modified
+    assert [each.key async for each in repository.diff(first, second)] == ["edited", "relabelled"]
 
 
 async def test_creating_and_deleting_a_hidden_branch_can_both_be_repeated(repository):

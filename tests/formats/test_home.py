@@ -1,4 +1,4 @@
-"""`home-1` is a `PERAGO_HOME` in format 1, with its databases as SQL. It is never edited."""
+"""`home-N` is a `PERAGO_HOME` whose store has format N, with its databases as SQL. None is ever edited."""
 
 import os
 import shutil
@@ -8,19 +8,27 @@ from pathlib import Path
 
 import pytest
 
-from perago_runtime import history, transaction
+from perago_runtime import PeragoError, history, transaction
+from perago_runtime.backends.embedded.store import EmbeddedStore
 
-SAMPLE = Path(__file__).with_name("home-1")
 
-
-@pytest.fixture
-def home():
-    home = Path(os.environ["PERAGO_HOME"])
-    shutil.copytree(SAMPLE / "objects", home / "objects")
+@pytest.fixture(params=["home-1", "home-2"])
+def home(request):
+    home, sample = Path(os.environ["PERAGO_HOME"]), Path(__file__).with_name(request.param)
+    shutil.copytree(sample / "objects", home / "objects")
     for name in ("store", "runs"):
         with closing(sqlite3.connect(home / f"{name}.db")) as database:
-            database.executescript((SAMPLE / f"{name}.sql").read_text(encoding="utf-8"))
+            database.executescript((sample / f"{name}.sql").read_text(encoding="utf-8"))
     return home
+
+
+async def listing(home, ref):
+    store = EmbeddedStore(home)
+    try:
+        repository = store.repository("local")
+        return {entry.key: entry async for entry in repository.entries((await repository.resolve(ref)).id)}
+    finally:
+        await store.close()
 
 
 def test_its_history_files_and_runs_open_whole_and_it_takes_new_commits(home, perago):
@@ -41,6 +49,48 @@ def test_its_history_files_and_runs_open_whole_and_it_takes_new_commits(home, pe
     with transaction("local/main") as tx:
         (tx.path / "new").touch()
     assert next(history("local/main")).parent == undo.id
+
+
+async def test_each_object_has_the_time_of_the_commit_that_brought_it(home):
+    times = {key: entry.modified for key, entry in (await listing(home, "beda762f")).items()}
+
+    assert times == {"notes/draft": 1797641068, "run.sh": 1797641067, "é/empty": 1797641067}
+
+
+@pytest.mark.parametrize("home", ["home-2"], indirect=True)
+async def test_format_2_holds_metadata_and_trees_of_several_nodes(home):
+    entries = await listing(home, "wide")
+
+    assert len(entries) == 42
+    assert (entries["p/39"].content_type, entries["p/39"].metadata) == ("text/csv", (("owner", "Zoë"),))
+
+
+@pytest.mark.parametrize("home", ["home-1"], indirect=True)
+async def test_what_format_1_had_staged_can_still_be_committed(home):
+    empty = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855"
+    with closing(sqlite3.connect(home / "store.db")) as database, database:
+        rows = [("new", f'[0, "{empty}", false, null]'), ("run.sh", None)]
+        database.executemany("INSERT INTO staged VALUES ('local', 'main', ?, ?)", rows)
+    store = EmbeddedStore(home)
+
+    await store.repository("local").commit("main", "Left over")
+
+    await store.close()
+    assert list(await listing(home, "main")) == ["new", "é/empty"]
+
+
+@pytest.mark.parametrize("home", ["home-1"], indirect=True)
+async def test_a_migration_that_fails_half_way_changes_nothing(home):
+    with closing(sqlite3.connect(home / "store.db")) as database:
+        with database:
+            database.execute("DELETE FROM trees WHERE id LIKE 'c5a14d9f%'")
+        before = list(database.iterdump())
+
+        with pytest.raises(PeragoError, match="is damaged"):
+            await listing(home, "main")
+
+        assert list(database.iterdump()) == before
+        assert database.execute("PRAGMA user_version").fetchone() == (1,)
 
 
 @pytest.mark.parametrize("name", ["store.db", "runs.db"])

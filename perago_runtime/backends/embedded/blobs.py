@@ -31,7 +31,9 @@ class Blobs:
                 if isinstance(file, bytes):
                     entries[key] = Entry(key, len(file), checksum)
                 else:
-                    entries[key] = Entry(key, file.size, checksum, file.executable, file.content_type)
+                    entries[key] = Entry(
+                        key, file.size, checksum, file.executable, file.content_type, file.metadata
+                    )
                     if file.on_stored:
                         file.on_stored(key, checksum)
                 meter.advance(files=1)

@@ -16,11 +16,14 @@ T = TypeVar("T")
 
 BUSY_SECONDS = 30.0
 
+Migration = Sequence[str | Callable[[sqlite3.Connection], None]]
+"""Statements, or functions for what SQL cannot do. They run in one transaction."""
+
 
 class Database:
-    """`migrations[n]` holds the statements that lead from format n to format n + 1."""
+    """`migrations[n]` leads from format n to format n + 1."""
 
-    def __init__(self, path: Path, migrations: Sequence[Sequence[str]], *, durable: bool) -> None:
+    def __init__(self, path: Path, migrations: Sequence[Migration], *, durable: bool) -> None:
         self._path = path
         self._migrations = migrations
         self._durable = durable
@@ -81,8 +84,11 @@ class Database:
         for version in range(found, known):
             with connection:
                 connection.execute("BEGIN IMMEDIATE")
-                for statement in self._migrations[version]:
-                    connection.execute(statement)
+                for step in self._migrations[version]:
+                    if isinstance(step, str):
+                        connection.execute(step)
+                    else:
+                        step(connection)
                 connection.execute(f"PRAGMA user_version = {version + 1}")
 
     def _unreadable(self, problem: str, way_out: str) -> PeragoError:

@@ -10,8 +10,8 @@ from typing import TypeVar
 
 from perago_runtime.backends.embedded.blobs import Blobs
 from perago_runtime.backends.embedded.database import Database
-from perago_runtime.backends.embedded.tables import LOCAL, MIGRATIONS, Tables
-from perago_runtime.errors import NotFound
+from perago_runtime.backends.embedded.formats import MIGRATIONS
+from perago_runtime.backends.embedded.tables import LOCAL, Tables
 from perago_runtime.protocol.names import Location, check_repository
 from perago_runtime.protocol.stamp import EXPECTED_HEAD
 from perago_runtime.protocol.store import (
@@ -88,21 +88,18 @@ class EmbeddedRepository:
             start = commit.parents[0]
 
     async def entries(self, commit: CommitId, prefix: str = "") -> AsyncGenerator[Entry, None]:
-        for key, entry in (await self._do(lambda tables: tables.tree(commit))).items():
-            if key.startswith(prefix):
-                yield entry
+        for entry in await self._do(lambda tables: list(tables.trees.entries(tables.tree(commit), prefix))):
+            yield entry
 
     async def diff(self, old: CommitId, new: CommitId, prefix: str = "") -> AsyncGenerator[Difference, None]:
-        before, after = await self._do(lambda tables: (tables.tree(old), tables.tree(new)))
-        for key in sorted(before.keys() | after.keys()):
-            if key.startswith(prefix) and before.get(key) != after.get(key):
-                yield Difference(
-                    key, "added" if key not in before else "changed" if key in after else "removed"
-                )
+        for difference in await self._do(
+            lambda tables: tables.trees.diff(tables.tree(old), tables.tree(new), prefix)
+        ):
+            yield difference
 
     async def read(self, commit: CommitId, key: str, *, limit: int) -> bytes:
-        tree = await self._do(lambda tables: tables.tree(commit))
-        return await asyncio.to_thread(self._blobs.read, self._find(tree, key), limit)
+        entry = await self._do(lambda tables: tables.find(commit, key))
+        return await asyncio.to_thread(self._blobs.read, entry, limit)
 
     async def download(self, commit: CommitId, files: Mapping[str, Entry]) -> None:
         await on_disk(self._blobs.copy_out, files)
@@ -112,11 +109,7 @@ class EmbeddedRepository:
         await self._do(lambda tables: tables.stage(branch, entries.items()))
 
     async def copy(self, source: CommitId, keys: Collection[str], branch: str) -> None:
-        def copy(tables: Tables) -> None:
-            tree = tables.tree(source)
-            tables.stage(branch, ((key, self._find(tree, key)) for key in keys))
-
-        await self._do(copy)
+        await self._do(lambda tables: tables.stage(branch, ((key, tables.find(source, key)) for key in keys)))
 
     async def delete(self, branch: str, keys: Collection[str]) -> None:
         await self._do(lambda tables: tables.stage(branch, ((key, None) for key in keys)))
@@ -124,9 +117,8 @@ class EmbeddedRepository:
     async def commit(self, branch: str, message: str) -> CommitId:
         def commit(tables: Tables) -> CommitId:
             tables.check_writable(branch)
-            changed = {**tables.tree(tables.head(branch)), **tables.staged(branch)}
+            tree = tables.trees.changed(tables.tree(tables.head(branch)), tables.staged(branch))
             tables.unstage(branch)
-            tree = tables.save_tree({key: entry for key, entry in changed.items() if entry})
             return tables.advance(branch, tree, message, {})
 
         return await self._do(commit)
@@ -147,7 +139,7 @@ class EmbeddedRepository:
                         f"The embedded store merges only what descends from the head of {target}."
                     )
                 ancestor = tables.commit(ancestor.parents[0])
-            return tables.advance(branch, tables.tree_id(source), message, metadata)
+            return tables.advance(branch, tables.tree(source), message, metadata)
 
         return await self._do(merge)
 
@@ -181,8 +173,3 @@ class EmbeddedRepository:
             return work(tables)
 
         return await self._database.transact(run)
-
-    def _find(self, tree: Mapping[str, Entry], key: str) -> Entry:
-        if key not in tree:
-            raise NotFound(f"The embedded store cannot find {key!r} in {self.name}.")
-        return tree[key]

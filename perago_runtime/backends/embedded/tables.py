@@ -1,4 +1,4 @@
-"""The embedded store's tables, and one repository's view of them inside a transaction."""
+"""One repository's view of the embedded store's tables, inside a transaction."""
 
 from __future__ import annotations
 
@@ -9,8 +9,10 @@ import re
 import sqlite3
 import time
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
+from perago_runtime.backends.embedded.trees import Trees, as_entry, as_fields
 from perago_runtime.errors import NotFound, Rejected
 from perago_runtime.protocol.names import MAX_KEY_BYTES, check_branch
 from perago_runtime.protocol.store import Commit, CommitId, Entry
@@ -18,28 +20,12 @@ from perago_runtime.protocol.store import Commit, CommitId, Entry
 LOCAL = "local"
 """The repository that is always embedded, and is made at its first use."""
 
-MIGRATIONS = [
-    [
-        """CREATE TABLE commits (
-            repository TEXT, id TEXT, parent TEXT, tree TEXT NOT NULL, message TEXT NOT NULL,
-            committer TEXT NOT NULL, created INTEGER NOT NULL, metadata TEXT NOT NULL,
-            PRIMARY KEY (repository, id))""",
-        "CREATE TABLE trees (id TEXT PRIMARY KEY, entries TEXT NOT NULL)",
-        """CREATE TABLE branches (
-            repository TEXT, name TEXT, head TEXT NOT NULL, PRIMARY KEY (repository, name))""",
-        """CREATE TABLE staged (
-            repository TEXT, branch TEXT, key TEXT, entry TEXT, PRIMARY KEY (repository, branch, key))""",
-        "CREATE TABLE protected (repository TEXT, branch TEXT, PRIMARY KEY (repository, branch))",
-    ],
-]
-
-Tree = dict[str, Entry]
-
 
 class Tables:
     def __init__(self, connection: sqlite3.Connection, repository: str) -> None:
         self._connection = connection
         self._repository = repository
+        self.trees = Trees(connection)
 
     def sql(self, statement: str, *values: object) -> sqlite3.Cursor:
         """`:1` is the repository, and `values` follow. Early Python 3.12 warns wrongly about `?1`."""
@@ -55,7 +41,7 @@ class Tables:
                 f"LAKECTL_SERVER_ENDPOINT_URL and its keys. "
                 f"To create it here, run `perago prepare {self._repository}/main`."
             )
-        self.add_branch("main", self._add_commit(None, self.save_tree({}), "Repository created", {}))
+        self.add_branch("main", self._add_commit(None, self.trees.empty(), "Repository created", {}))
 
     def head(self, branch: str) -> CommitId:
         check_branch(branch)
@@ -90,19 +76,13 @@ class Tables:
         )
         return Commit(id, (parent,) if parent else (), message, committer, created, json.loads(metadata))
 
-    def tree_id(self, commit: CommitId) -> str:
+    def tree(self, commit: CommitId) -> str:
         return str(self._row("tree", commit)[0])
 
-    def tree(self, commit: CommitId) -> Tree:
-        query = "SELECT entries FROM trees WHERE id = ?"
-        (entries,) = self._connection.execute(query, (self.tree_id(commit),)).fetchone()
-        return {key: Entry(key, *fields) for key, fields in json.loads(entries).items()}
-
-    def save_tree(self, tree: Tree) -> str:
-        entries = json.dumps({key: _fields(entry) for key, entry in sorted(tree.items())})
-        id = hashlib.sha256(entries.encode()).hexdigest()
-        self._connection.execute("INSERT OR IGNORE INTO trees VALUES (?, ?)", (id, entries))
-        return id
+    def find(self, commit: CommitId, key: str) -> Entry:
+        if entry := self.trees.find(self.tree(commit), key):
+            return entry
+        raise NotFound(f"The embedded store cannot find {key!r} in {self._repository}.")
 
     def is_protected(self, branch: str) -> bool:
         return bool(
@@ -116,15 +96,16 @@ class Tables:
 
     def stage(self, branch: str, changes: Iterable[tuple[str, Entry | None]]) -> None:
         self.check_writable(branch)
+        now = int(time.time())
         for key, entry in changes:
             if not 1 <= len(key.encode()) <= MAX_KEY_BYTES:
                 raise Rejected(f"The key {key[:80]!r} must have 1 to {MAX_KEY_BYTES} bytes.")
-            fields = entry and json.dumps(_fields(entry))
+            fields = entry and json.dumps(as_fields(replace(entry, modified=now)))
             self.sql("INSERT OR REPLACE INTO staged VALUES (:1, :2, :3, :4)", branch, key, fields)
 
     def staged(self, branch: str) -> dict[str, Entry | None]:
         rows = self.sql("SELECT key, entry FROM staged WHERE repository = :1 AND branch = :2", branch)
-        return {key: Entry(key, *json.loads(fields)) if fields else None for key, fields in rows}
+        return {key: as_entry(key, json.loads(fields)) if fields else None for key, fields in rows}
 
     def unstage(self, branch: str) -> None:
         self.sql("DELETE FROM staged WHERE repository = :1 AND branch = :2", branch)
@@ -148,10 +129,6 @@ class Tables:
         ).fetchone():
             return tuple(row)
         raise NotFound(f"The embedded store has no commit {commit} in {self._repository}. Check the id.")
-
-
-def _fields(entry: Entry) -> list[object]:
-    return [entry.size, entry.checksum, entry.executable, entry.content_type]
 
 
 def _user() -> str:
