@@ -3,6 +3,8 @@
 What a file shows for certain (a byte-order mark, its delimiter, its header) is detected. What it does
 not (a code page, 01/02/2025, 1.234) comes from `Format`, and is never guessed. Bad data raises
 `TaskTerminalError`, since a retry would read the same bytes.
+
+A spreadsheet runs a cell such as =1+1, so such text is written as '=1+1, and read back without the mark.
 """
 
 import codecs
@@ -14,7 +16,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from decimal import Decimal
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Literal, Self
 
@@ -25,6 +27,10 @@ from perago_runtime import TaskTerminalError
 COLUMNS = ("order_id", "date", "region", "product", "quantity", "unit_price")
 DELIMITERS = ",;\t|"
 HEADER_WITHIN_LINES = 20
+# Text that starts with apostrophes gets a mark too, so that reading can always take exactly one off.
+FORMULA = re.compile(r"['\s]*[-+=@\uff0d\uff0b\uff1d\uff20]")
+CENT = Decimal("0.01")
+TOO_LARGE = 10**12
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
 BYTE_ORDER_MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -121,8 +127,15 @@ def write_csv(file: Path, header: Iterable[str], rows: Iterable[Iterable[object]
     file.parent.mkdir(parents=True, exist_ok=True)
     with file.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream, lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows(rows)
+        writer.writerows(map(_marked, row) for row in chain([header], rows))
+
+
+def _marked(cell: object) -> object:
+    return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell
+
+
+def _unmarked(cell: str) -> str:
+    return cell.removeprefix("'") if FORMULA.match(cell) else cell
 
 
 def _decode(data: bytes, fallback: str, name: str) -> str:
@@ -180,7 +193,7 @@ def _rows(lines: list[str], start: int, delimiter: str, name: str) -> Iterator[t
     line = start + 1
     try:
         for cells in reader:
-            yield line, [_tidy(cell) for cell in cells]
+            yield line, [_unmarked(_tidy(cell)) for cell in cells]
             line = start + reader.line_num + 1
     except csv.Error as error:
         raise TaskTerminalError(
@@ -217,18 +230,22 @@ def _sale(row: dict[str, str], form: Format, where: str) -> Sale:
         raise bad("date", f"is not a date in the form {form.date_format}. {fix}") from None
     if (quantity := number("quantity")) != int(quantity):
         raise bad("quantity", "is not a whole number. Correct it.")
-    price = number("unit_price").quantize(Decimal("0.01"))
+    price = number("unit_price").quantize(CENT)
     # Regions are grouped on, so "south", "South." and its full-width form must all be one.
     region = unicodedata.normalize("NFKC", row["region"]).upper().rstrip(".")
     return Sale(row["order_id"], date, region, row["product"], int(quantity), price, where)
 
 
 def _number(text: str, form: Format) -> Decimal | None:
-    # Two decimals at most, so that 1.234 from a place where it means 1234 is refused and not misread.
     separator, mark = re.escape(form.thousands_separator), re.escape(form.decimal_mark)
-    if not re.fullmatch(rf"[+-]?(\d{{1,12}}|\d{{1,3}}({separator}\d{{3}}){{1,3}})({mark}\d\d?)?", text):
+    plain = rf"(\d+({mark}\d+)?|{mark}\d+)([eE][+-]?\d{{1,3}})?"
+    grouped = rf"\d{{1,3}}({separator}\d{{3}}){{1,3}}({mark}\d+)?"
+    # 18.500 may come from a place where it means 18500, so it is refused and not misread.
+    ambiguous = rf"[+-]?(?!0)\d{{1,3}}{mark}\d{{3}}"
+    if not re.fullmatch(rf"[+-]?({plain}|{grouped})", text) or re.fullmatch(ambiguous, text):
         return None
-    return Decimal(text.replace(form.thousands_separator, "").replace(form.decimal_mark, "."))
+    value = Decimal(text.replace(form.thousands_separator, "").replace(form.decimal_mark, "."))
+    return value if abs(value) < TOO_LARGE and value == value.quantize(CENT) else None
 
 
 def _shown(text: str) -> str:
