@@ -38,7 +38,7 @@ class Entry:
     content_type: str | None = None
     metadata: tuple[tuple[str, str], ...] = ()
     """What users have attached to it."""
-    modified: int = field(default=0, compare=False)
+    modified: float = field(default=0, compare=False)
     """When it was stored, in seconds since the epoch. It is no part of what the object is."""
 
 

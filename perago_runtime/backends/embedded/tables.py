@@ -96,7 +96,7 @@ class Tables:
 
     def stage(self, branch: str, changes: Iterable[tuple[str, Entry | None]]) -> None:
         self.check_writable(branch)
-        now = int(time.time())
+        now = round(time.time(), 6)  # One for all, or files that were written together would look stale.
         for key, entry in changes:
             if not 1 <= len(key.encode()) <= MAX_KEY_BYTES:
                 raise Rejected(f"The key {key[:80]!r} must have 1 to {MAX_KEY_BYTES} bytes.")

@@ -73,3 +73,15 @@ def test_the_same_object_stored_again_keeps_its_time(connection):
     tree = trees.changed(trees.empty(), {"a": Entry("a", 1, "x", modified=5)})
 
     assert trees.changed(tree, {"a": Entry("a", 1, "x", modified=9)}) == tree
+
+
+async def test_files_stored_together_share_a_time_and_the_next_ones_are_later(tmp_path):
+    store = EmbeddedStore(tmp_path, durable=False)
+    repository = store.repository("local")
+    for files in ({"a": b"1", "b": b"2"}, {"c": b"3"}):
+        await repository.upload("main", files)
+
+    a, b, c = [entry.modified async for entry in repository.entries(await repository.commit("main", "m"))]
+
+    await store.close()
+    assert a == b < c
