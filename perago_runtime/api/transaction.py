@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import os
 import shutil
 import tempfile
@@ -24,7 +23,10 @@ from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.settings import load_settings
 from perago_runtime.worker.logs import LogObserver
 from perago_runtime.worker.open_files import OpenFiles
+from perago_runtime.workspace.disk import remove
+from perago_runtime.workspace.folder import Folder
 from perago_runtime.workspace.folders import Folders
+from perago_runtime.workspace.threads import on_disk
 
 
 class _Abandoned(Exception):
@@ -35,7 +37,7 @@ class Transaction:
     """Use it once, in `with` or `async with`.
 
     Attributes:
-        path: The folder. If publishing fails, it is moved to a place where it stays, and this follows it.
+        path: The folder. If publishing fails, its files are kept, and this says where.
         base: The commit that the folder was filled from.
         ref: After the block, the published commit, or `base` if nothing changed. Otherwise None.
     """
@@ -108,7 +110,7 @@ class Transaction:
         async with Backends(settings) as backends:
             repository = backends.repository(self._location.repository)
             source = Source(repository, self._location, await repository.head(self._location.branch))
-            async with Folders.of(settings).filled(source, self._spec, observer) as folder:
+            async with Folders.of(settings, in_process=True).filled(source, self._spec, observer) as folder:
                 self.path, self.base = folder.path, source.commit
                 yield
                 try:
@@ -124,23 +126,42 @@ class Transaction:
                         on_advance=self._spec.on_advance,
                     )
                 except BaseException as error:
-                    await asyncio.to_thread(self._keep_files, settings.home, error)
+                    folder.stay()
+                    await on_disk(self._keep_files, folder, settings.home, error)
                     raise
 
-    def _keep_files(self, home: Path, error: BaseException) -> None:
+    def _keep_files(self, folder: Folder, home: Path, error: BaseException) -> None:
         """A task can be run again. What a person made by hand may exist nowhere else."""
-        for place in (home / "kept", Path(tempfile.gettempdir())):
-            with suppress(OSError):
-                place.mkdir(parents=True, exist_ok=True)
-                kept = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=place), "files")
-                self.path = Path(shutil.move(self.path, kept))
-                words = f"Your files are kept in {self.path}"
-                if isinstance(error, PeragoError):
-                    error.reason = f"{error.reason} {words}"
-                    error.args = (error.reason,)
-                else:
-                    error.add_note(words)
-                return
+        if not self.path.is_dir():
+            folder.stay(False)
+            return
+        if kept := _moved(self.path, home / "kept") or _moved(self.path, None):
+            self.path = kept
+            folder.stay(False)
+        words = f"Your files are kept in {self.path}"
+        if not kept:
+            words = f"Neither PERAGO_HOME nor the temporary folder could take a copy. {words}"
+        if isinstance(error, PeragoError):
+            error.reason = f"{error.reason} {words}"
+            error.args = (error.reason,)
+        else:
+            error.add_note(words)
+
+
+def _moved(files: Path, place: Path | None) -> Path | None:
+    """Where they are now, in `place` or the temporary folder. A failure leaves no part of a copy."""
+    try:
+        if place:
+            place.mkdir(parents=True, exist_ok=True)
+        kept = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=place), "files")
+    except OSError:
+        return None
+    with suppress(OSError):
+        return files.rename(kept)
+    with suppress(OSError):
+        return Path(shutil.copytree(files, kept, symlinks=True))
+    remove(kept.parent)
+    return None
 
 
 def transaction(
@@ -149,11 +170,14 @@ def transaction(
     prefix: str = "/",
     message: str | None = None,
     on_advance: Literal["fail", "rebase"] = "fail",
+    keep_empty: bool = False,
 ) -> Transaction:
     """Edit a folder of `repository/branch`, and publish it as one commit when the block ends.
 
     Nobody sees the edits until then, and an exception in the block publishes nothing. If somebody else
     commits first, leaving the block raises `PublishFenceError`, and `path` still has your files. With
-    `on_advance="rebase"`, commits that stay out of `prefix` are no obstacle.
+    `on_advance="rebase"`, commits that stay out of `prefix` are no obstacle. With `keep_empty`, empty
+    folders are published as markers.
     """
-    return Transaction(Location.parse(location), WorkspaceSpec(prefix=prefix, on_advance=on_advance), message)
+    spec = WorkspaceSpec(prefix=prefix, on_advance=on_advance, keep_empty=keep_empty)
+    return Transaction(Location.parse(location), spec, message)

@@ -126,3 +126,8 @@ class TaskControls(Options):
     timeout: TimeoutPolicy = Field(default_factory=TimeoutPolicy)
     limits: ExecutionLimits = Field(default_factory=ExecutionLimits)
     publish_budget: PublishBudget | None = None
+
+    @property
+    def response_timeout_seconds(self) -> int:
+        """The same as `timeout.response_seconds`. A publish budget does not change it."""
+        return self.timeout.response_seconds

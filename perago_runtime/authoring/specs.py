@@ -28,6 +28,7 @@ class WorkspaceSpec(Options):
             the prefix alone.
         include: Globs, relative to the prefix, of the only files that the task works on.
         exclude: Globs of files that are neither fetched, published nor deleted.
+        keep_empty: Publish each empty folder as a marker, so that later tasks find it.
     """
 
     prefix: str = "/"
@@ -38,6 +39,7 @@ class WorkspaceSpec(Options):
     on_advance: Literal["fail", "rebase"] = "fail"
     include: Sequence[str] = ()
     exclude: Sequence[str] = ()
+    keep_empty: bool = False
 
     @property
     def key_prefix(self) -> str:

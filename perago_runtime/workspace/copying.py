@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import hashlib
+import os
 import re
+import stat
 import tempfile
-from collections.abc import AsyncIterator, Collection, Mapping
+from collections.abc import AsyncIterator, Callable, Collection, Mapping
 from contextlib import asynccontextmanager
 from pathlib import Path
 
@@ -13,28 +15,45 @@ from perago_runtime.errors import UsageError
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.staging import Edits
 from perago_runtime.protocol.store import CommitId, Entry, LocalFile, Repository
-from perago_runtime.workspace.disk import footprint, free_space, remove, too_little_room
+from perago_runtime.workspace.disk import Status, footprint, free_space, remove, too_little_room
 from perago_runtime.workspace.keys import check_paths, folders_of, is_marker, list_folder, listed
 from perago_runtime.workspace.placing import check_names, make_folders, naming_refusals
 from perago_runtime.workspace.reading import content, digest
 from perago_runtime.workspace.scan import scan
+from perago_runtime.workspace.selection import EVERYTHING, Selection
+from perago_runtime.workspace.spelling import LOCALE, UTF8
 from perago_runtime.workspace.threads import on_disk
 
 _ALGORITHMS = {32: "md5", 64: "sha256"}
 
 
-async def additions(folder: Path, source: Source, prefix: str, *, skip: Collection[Path] = ()) -> Edits:
-    """What it takes for a key prefix to hold `folder`'s files as well as its own."""
-    present = await list_folder(source.repository, source.commit, prefix)
+async def additions(
+    folder: Path,
+    source: Source,
+    prefix: str,
+    *,
+    skip: Collection[Path] = (),
+    selection: Selection = EVERYTHING,
+    on_left_out: Callable[[list[str]], object] = lambda paths: None,
+) -> Edits:
+    """What it takes for a key prefix to hold `folder`'s selected files as well as its own."""
+    present = await list_folder(source.repository, source.commit, prefix, selection)
 
     def candidates() -> dict[str, LocalFile]:
-        root = folder.resolve()
+        root, text = folder.resolve(), LOCALE.text
         inside = (path for path in map(Path.resolve, skip) if path.is_relative_to(root))
-        skipped = {path.relative_to(root).as_posix() for path in inside}
-        found = scan(root, lambda path: path.removesuffix("/") in skipped)
+        skipped = {text(path.relative_to(root).as_posix()) for path in inside}
+
+        def ignores(path: str) -> bool:
+            unwanted = selection.excludes(path) if is_marker(path) else path not in selection
+            return unwanted or path.removesuffix("/") in skipped
+
+        found = scan(root, ignores, LOCALE)
         found.check(found.files, prefix)
-        check_paths(present.keys() | found.files.keys(), prefix)
-        files = {path: found.local_file(path, present.get(path)) for path in found.files}
+        if left_out := [path for path in map(text, found.ignored) if path.removesuffix("/") not in skipped]:
+            on_left_out(left_out)
+        files = {text(path): found.local_file(path, present.get(text(path))) for path in found.files}
+        check_paths(present.keys() | files.keys(), prefix)
         return {path: file for path, file in files.items() if not _has_checksum(file, present.get(path))}
 
     writes = await on_disk(candidates)
@@ -50,9 +69,12 @@ async def additions(folder: Path, source: Source, prefix: str, *, skip: Collecti
     return Edits({prefix + path: file for path, file in writes.items()})
 
 
-async def copy_out(repository: Repository, commit: CommitId, prefix: str, folder: Path) -> int:
+async def copy_out(
+    repository: Repository, commit: CommitId, prefix: str, folder: Path, selection: Selection = EVERYTHING
+) -> int:
     """Write a key prefix's files into `folder`, over those of the same names. Returns how many."""
-    entries = await list_folder(repository, commit, prefix)
+    listing = await list_folder(repository, commit, prefix, selection)
+    entries = {UTF8.name(path): entry for path, entry in listing.items()}
     files = {path: entry for path, entry in entries.items() if not is_marker(path)}
     folders = sorted(folders_of(entries))
 
@@ -61,7 +83,7 @@ async def copy_out(repository: Repository, commit: CommitId, prefix: str, folder
         for path in folders:
             (folder / path).mkdir(exist_ok=True)
         for path in files:
-            (incoming / path).replace(folder / path)
+            _replace(folder / path, incoming / path)
 
     try:
         await on_disk(_make_room, folder, files, folders)
@@ -76,6 +98,24 @@ async def copy_out(repository: Repository, commit: CommitId, prefix: str, folder
     except OSError as error:
         raise UsageError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from None
     return len(files)
+
+
+def _replace(old: Path, new: Path) -> None:
+    """A file keeps its mode, but for the executable bit. One that has the right bytes is not rewritten."""
+    if old.is_file() and not old.is_symlink():
+        before, after = Status.of(old.stat()), Status.of(new.stat())
+        is_alike = (before.size, before.executable) == (after.size, after.executable)
+        if (
+            is_alike
+            and os.access(old, os.R_OK)
+            and digest(str(old), after.size) == digest(str(new), after.size)
+        ):
+            return
+        mode = stat.S_IMODE(before.mode) & 0o777
+        if before.executable != after.executable:
+            mode = mode | stat.S_IXUSR | (mode & 0o044) >> 2 if after.executable else mode & ~0o111
+        new.chmod(mode)
+    new.replace(old)
 
 
 def _looks_alike(file: LocalFile, entry: Entry) -> bool:

@@ -6,6 +6,7 @@ import errno
 import os
 import shutil
 import stat
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -92,6 +93,14 @@ def remove(path: str | Path) -> None:
                         if not folder.is_symlink():
                             folder.chmod(0o700)
             shutil.rmtree(path, ignore_errors=True)
+
+
+def attributes(path: str | Path) -> list[str]:
+    """The extended attributes that a program has set."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            return [name for name in os.listxattr(path, follow_symlinks=False) if name.startswith("user.")]
+    return []
 
 
 def footprint(sizes: Iterable[int]) -> int:

@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 import asyncio
+import os
 from collections.abc import Mapping
 from contextlib import suppress
 
 from perago_runtime.errors import PeragoError
 from perago_runtime.protocol.observer import Observer
 from perago_runtime.protocol.staging import Edits
-from perago_runtime.protocol.store import Entry
+from perago_runtime.protocol.store import LocalFile
+from perago_runtime.workspace import advice
 from perago_runtime.workspace.disk import Status, disk_errors
-from perago_runtime.workspace.holding import Holding
+from perago_runtime.workspace.filling import Filling
 from perago_runtime.workspace.keys import listed
 from perago_runtime.workspace.manifest import Record
+from perago_runtime.workspace.mentions import Mentions, mentions_in
 from perago_runtime.workspace.neighbours import announce
-from perago_runtime.workspace.reading import digest, size_of
-from perago_runtime.workspace.scan import scan
+from perago_runtime.workspace.origins import Origins
+from perago_runtime.workspace.reading import digest, size_of, skim
+from perago_runtime.workspace.scan import Scan, scan
 from perago_runtime.workspace.selection import Selection
+from perago_runtime.workspace.spelling import Spelling
+from perago_runtime.workspace.strays import Watch
 from perago_runtime.workspace.threads import heed_cancellation, on_disk
 
 _LARGE = 4 * 1024 * 1024
@@ -25,37 +31,62 @@ _LARGE = 4 * 1024 * 1024
 
 
 class Folder:
+    """Its paths are as this process spells them. `Spelling.text` makes them parts of keys."""
+
     def __init__(
         self,
-        holding: Holding,
-        entries: Mapping[str, Entry],
+        filling: Filling,
         selection: Selection,
+        spelling: Spelling,
         observer: Observer,
         *,
-        settled: bool,
+        keep_empty: bool,
     ) -> None:
+        self._holding = holding = filling.holding
         self.path = holding.slot.files
-        self._holding = holding
-        self._entries = entries
+        self._root = filling.neighbours.root
+        self._entries = filling.entries
+        self._watch: Watch | None = filling.watch
         self._selection = selection
+        self._spelling = spelling
         self._observer = observer
-        self._believes_times = settled and holding.traits.shows_writes
+        self._keep_empty = keep_empty
+        self._believes_times = filling.settled and holding.traits.shows_writes
         self._input = dict(holding.records)
-        # Of the files that are to be uploaded, and could be cached afterwards:
-        self._written: dict[str, Status] = {}
+        self._outgoing: dict[str, str] = {}
+        """The paths of the files that are to be uploaded, by key."""
+        self._sent: set[str] = set()
+        self._mentions: dict[str, Mentions] = {}
         self._digests: dict[str, str] = {}
+        # Of those that could be cached afterwards:
+        self._written: dict[str, Status] = {}
         self._checksums: dict[str, str] = {}
         self._hashing: asyncio.Task[None] | None = None
+
+    def stay(self, stays: bool = True) -> None:
+        """Leave the folder where it is, for good."""
+        self._holding.stays = stays
+
+    def review(self, result: object) -> None:
+        """Warn of a result that would send its reader to this folder."""
+        if self._holding.slot.path.name in mentions_in(result):
+            advice.path_in_result(self._observer, result, self._holding.slot.path.name)
+
+    async def check(self) -> None:
+        """Raise if the function's work cannot be trusted. `changes` does this too."""
+        with disk_errors(self.path, "Nothing was published."):
+            await on_disk(self._check)
 
     async def changes(self) -> Edits:
         """How the folder differs from its commit. Raises if it holds anything that cannot be published."""
         await self._stop_hashing()
         with disk_errors(self.path, "Nothing was published."):
-            edits = await on_disk(self._compare)
+            edits, ignored, empty = await on_disk(self._compare)
         if large := [path for path, status in self._written.items() if status.size >= _LARGE]:
             self._hashing = asyncio.create_task(on_disk(self._hash, large))
         size = sum(map(size_of, edits.writes.values()))
         self._observer.event("changed", files=len(edits.writes), bytes=size, deleted=len(edits.deletes))
+        advice.left_out(self._observer, ignored, empty, changed=bool(edits))
         return edits
 
     async def close(self) -> None:
@@ -63,48 +94,95 @@ class Folder:
         if self._checksums and self._hashing:
             await self._hashing
         await self._stop_hashing()
-        if self._checksums:
-            await on_disk(self._record_uploads)
+        if self._watch:  # The function failed. If it left strays, no other attempt is to be blamed.
+            with suppress(PeragoError, OSError):
+                await on_disk(self._end_watch)
+        if self._sent and (files := await on_disk(self._record_uploads)):
+            advice.path_in_files(self._observer, files)
 
-    def _compare(self) -> Edits:
-        holding, prefix = self._holding, self._holding.prefix
-        found = scan(self.path, self._selection.excludes)
+    def _end_watch(self) -> None:
+        watch, self._watch = self._watch, None
+        if watch:
+            watch.end(self._root.in_use())
+
+    def _check(self) -> None:
+        self._end_watch()
+        if self._holding.was_cleaned and (
+            lost := {self._spelling.text(path): "" for path in self._input if not self._is_as_given(path)}
+        ):
+            raise PeragoError(
+                f"Another program removed files from the folder while it was in use, perhaps {listed(lost)}. "
+                "Nothing was published. Keep cleaners of old files out of PERAGO_WORKSPACE_ROOT, or set it "
+                "to a place that has none.",
+                code="folder_disturbed",
+            )
+
+    def _is_as_given(self, path: str) -> bool:
+        try:
+            return Status.of(os.lstat(f"{self.path}/{path}")) == self._input[path].status
+        except OSError:
+            return False
+
+    def _compare(self) -> tuple[Edits, dict[str, str], list[str]]:
+        """The edits, what `exclude` ignored, and the empty folders that are left out."""
+        holding, prefix, text = self._holding, self._holding.prefix, self._spelling.text
+        found = scan(self.path, self._selection.excludes, self._spelling)
+        self._check()  # After the scan, which a cleaner could otherwise get in before.
         touched = {path: status for path, status in found.files.items() if self._is_touched(path, status)}
-        found.check(touched, prefix)
+        empty = [path for path in found.empty if path not in self._entries and text(path) in self._selection]
+        markers = empty if self._keep_empty else []
+        found.check([*touched, *markers], prefix)
         self._check_included(touched)
+        writes: dict[str, LocalFile | bytes] = {prefix + text(path): b"" for path in markers}
+        writes |= self._writes(found, touched)
+        if not holding.is_provable:  # Later, a file might no longer be what was sent, and not show it.
+            self._hash(list(self._written))
+        gone = {self._entries[path].key for path in self._entries.keys() - found.files.keys() - found.folders}
+        edits = Edits(writes, sorted(gone - writes.keys()))
+        return edits, advice.ignored_in(found), [] if markers else list(map(text, empty))
+
+    def _writes(self, found: Scan, touched: Mapping[str, Status]) -> dict[str, LocalFile]:
+        holding, writes = self._holding, {}
+        origins = Origins(self._entries, self._input, touched, found.files)
         # In this order: once the clock has moved on and a file has no writer, its status vouches for it.
         settled = holding.settles(touched.values())
-        writes, self._written, self._digests, self._checksums = {}, {}, {}, {}
+        self._outgoing, self._written, self._digests, self._checksums, self._mentions = {}, {}, {}, {}, {}
         for path, status in touched.items():
             heed_cancellation()
-            name = f"{self.path}/{path}"
-            steady = settled and holding.may_keep(name, status)
-            if self._is_same(path, name, status):
+            steady = settled and holding.may_keep(f"{self.path}/{path}", status)
+            if self._is_same(path, status):
                 if steady:
                     holding.records[path] = self._input[path]._replace(status=status)
                 continue
-            writes[prefix + path] = found.local_file(path, self._entries.get(path), self._stored)
+            self._outgoing[key := holding.prefix + self._spelling.text(path)] = path
+            writes[key] = found.local_file(path, origins.of(path, status, self._digest), self._stored)
             if steady:
                 self._written[path] = status
-        if not holding.is_provable:  # Later, a file might no longer be what was sent, and not show it.
-            self._hash(list(self._written))
-        gone = self._entries.keys() - found.files.keys() - found.folders
-        return Edits(writes, sorted(prefix + path for path in gone))
+        return writes
 
     def _is_touched(self, path: str, status: Status) -> bool:
         record = self._input.get(path)
         return not (record and self._believes_times and record.status == status)
 
-    def _is_same(self, path: str, name: str, status: Status) -> bool:
+    def _is_same(self, path: str, status: Status) -> bool:
         record = self._input.get(path)
         return (
             record is not None
             and (status.size, status.executable) == (record.status.size, record.status.executable)
-            and digest(name, status.size) == record.digest
+            and self._digest(path, status.size) == record.digest
         )
 
+    def _digest(self, path: str, size: int) -> str:
+        if path not in self._digests:
+            mentions: Mentions = {}
+            self._digests[path] = digest(f"{self.path}/{path}", size, mentions)
+            if mentions:
+                self._mentions[path] = mentions
+        return self._digests[path]
+
     def _check_included(self, paths: Mapping[str, Status]) -> None:
-        if outside := {path: "" for path in paths if not self._selection.includes(path)}:
+        texts = map(self._spelling.text, paths)
+        if outside := {path: "" for path in texts if not self._selection.includes(path)}:
             raise PeragoError(
                 f"The function wrote files that `include` leaves out: {listed(outside)}. Nothing was "
                 "published. Add them to `include` to publish them, or to `exclude` to ignore them.",
@@ -112,24 +190,31 @@ class Folder:
             )
 
     def _stored(self, key: str, checksum: str) -> None:
-        if (path := key.removeprefix(self._holding.prefix)) in self._written:
+        self._sent.add(path := self._outgoing[key])
+        if path in self._written:
             if not self._checksums:
                 announce(self._holding.slot.path, key, checksum)
             self._checksums[path] = checksum
 
     def _hash(self, paths: list[str]) -> None:
         for path in paths:
-            if path not in self._digests:
-                with suppress(OSError):
-                    self._digests[path] = digest(f"{self.path}/{path}", self._written[path].size)
+            with suppress(OSError):
+                self._digest(path, self._written[path].size)
 
     async def _stop_hashing(self) -> None:
         if self._hashing:
             self._hashing.cancel()
             await asyncio.wait([self._hashing])
 
-    def _record_uploads(self) -> None:
+    def _record_uploads(self) -> list[str]:
+        """Returns those that hold this folder's path."""
         self._hash(list(self._checksums))
         for path, checksum in self._checksums.items():
             if path in self._digests:
-                self._holding.records[path] = Record(checksum, self._digests[path], self._written[path])
+                facts = self._digests[path], self._written[path], self._mentions.get(path)
+                self._holding.records[path] = Record(checksum, *facts)
+        for path in self._sent - self._digests.keys():
+            with suppress(OSError):
+                self._mentions[path] = skim(name := f"{self.path}/{path}", os.lstat(name).st_size)
+        ours = self._holding.slot.path.name
+        return [self._spelling.text(path) for path in self._sent if ours in self._mentions.get(path, ())]

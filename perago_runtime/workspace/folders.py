@@ -20,19 +20,22 @@ from perago_runtime.workspace.keys import list_folder
 from perago_runtime.workspace.neighbours import Ending, Neighbours
 from perago_runtime.workspace.root import Root, family_of
 from perago_runtime.workspace.selection import Selection
+from perago_runtime.workspace.spelling import LOCALE, UTF8
 from perago_runtime.workspace.threads import on_disk
 
 _WAY_OUT = "Check that disk, or set PERAGO_WORKSPACE_ROOT to another."
 
 
 class Folders:
-    def __init__(self, root: Path, cache_size: int = DEFAULT_CACHE_SIZE) -> None:
+    def __init__(self, root: Path, cache_size: int = DEFAULT_CACHE_SIZE, *, in_process: bool = False) -> None:
+        """`in_process` says that code in this process will work in the folders, not a task's process."""
+        self._spelling = LOCALE if in_process else UTF8
         self._root = Root(root.absolute())
         self._cache = Cache(self._root, cache_size)
 
     @classmethod
-    def of(cls, settings: Settings) -> Folders:
-        return cls(settings.workspace_root, settings.cache_size)
+    def of(cls, settings: Settings, *, in_process: bool = False) -> Folders:
+        return cls(settings.workspace_root, settings.cache_size, in_process=in_process)
 
     async def tidy(self) -> None:
         """Check the root, remove the folders of dead processes, and bring the cache within its bound."""
@@ -41,21 +44,28 @@ class Folders:
             await on_disk(self._cache.trim)
 
     @asynccontextmanager
-    async def filled(self, source: Source, spec: WorkspaceSpec, observer: Observer) -> AsyncIterator[Folder]:
+    async def filled(
+        self, source: Source, spec: WorkspaceSpec, observer: Observer, params: object = None
+    ) -> AsyncIterator[Folder]:
         """A folder of its own for one attempt, holding the spec's files as `source` has them."""
         selection = Selection(spec.include, spec.exclude)
         async with AsyncExitStack() as ending:
             with observer.phase("download"), disk_errors(self._root.path, _WAY_OUT):
-                filling = await self._fill(source, spec, selection, ending)
+                filling = await self._fill(source, spec, selection, params, ending)
             _report(filling, observer)
             if not filling.holding.records:
                 observer.event("empty_input", location=str(source.location), prefix=spec.prefix)
-            folder = Folder(filling.holding, filling.entries, selection, observer, settled=filling.settled)
+            folder = Folder(filling, selection, self._spelling, observer, keep_empty=spec.keep_empty)
             ending.push_async_callback(folder.close)
             yield folder
 
     async def _fill(
-        self, source: Source, spec: WorkspaceSpec, selection: Selection, ending: AsyncExitStack
+        self,
+        source: Source,
+        spec: WorkspaceSpec,
+        selection: Selection,
+        params: object,
+        ending: AsyncExitStack,
     ) -> Filling:
         repository, prefix = source.repository, spec.key_prefix
         family = family_of(repository.name, spec)
@@ -77,7 +87,8 @@ class Folders:
             if not isinstance(found := await on_disk(hold_unless_others_end), Holding):
                 await neighbours.let_end(found, await listing)
                 found = await on_disk(hold)
-            filling = Filling(found, neighbours, await listing)
+            entries = {self._spelling.name(path): entry for path, entry in (await listing).items()}
+            filling = Filling(found, neighbours, entries, params)
         finally:
             listing.cancel()
             await asyncio.gather(listing, return_exceptions=True)

@@ -8,18 +8,23 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Iterable
+import time
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
 from perago_runtime.workspace import manifest
 from perago_runtime.workspace.cache import Cache
-from perago_runtime.workspace.disk import Opened, Status, children, footprint, remove
+from perago_runtime.workspace.disk import NEW_FILE, Opened, Status, attributes, children, footprint, remove
 from perago_runtime.workspace.filesystem import clock_passes, may_be_stood_in, may_have_writer, traits
 from perago_runtime.workspace.keys import folders_of
 from perago_runtime.workspace.manifest import Record, read_manifest, write_manifest
 from perago_runtime.workspace.root import PARKING, Root
 from perago_runtime.workspace.slot import FILES, LOCK
 from perago_runtime.workspace.threads import heed_cancellation
+from perago_runtime.workspace.times import EARLIEST
+
+_BAIT = "bait"
+"""A file beside the folder that is older than all in it, so a cleaner that goes by age takes it too."""
 
 
 class Holding:
@@ -29,12 +34,16 @@ class Holding:
         self.records: dict[str, Record] = {}
         """By path in the folder."""
         self.folders: set[str] = set()
+        self.stays = False
+        """Whether the folder is to be left as it is, and where it is."""
         self._cache, self._family = cache, family
         self.slot = cache.take(family) or root.new_slot(family)
         try:
             self.traits = traits(self.slot.path)
             self.slot.files.mkdir(exist_ok=True)
-            self._new_mode = stat.S_IMODE(self.slot.path.stat().st_mode)
+            self._new_mode = self._mode_of_a_new_folder()
+            with suppress(FileExistsError), Opened(self.slot.path / _BAIT, NEW_FILE) as bait:
+                os.utime(bait, ns=(EARLIEST, EARLIEST))
             with Opened(self.slot.path, os.O_DIRECTORY) as folder:
                 self.records = {path: record for _, path, record in read_manifest(folder, prefix)}
             self._prune()
@@ -47,6 +56,11 @@ class Holding:
         """Whether a file that has no writer now, and the same status later, had the same bytes throughout."""
         return self.traits.shows_writes and self.traits.shows_writers
 
+    @property
+    def was_cleaned(self) -> bool:
+        """Whether another program has been removing files here."""
+        return not os.path.lexists(self.slot.path / _BAIT)
+
     def settles(self, statuses: Iterable[Status]) -> bool:
         """Wait until any further write to these files would change their status. Says if that came."""
         latest = max((status.changed for status in statuses), default=None)
@@ -54,7 +68,32 @@ class Holding:
 
     def may_keep(self, name: str, status: Status) -> bool:
         """Whether to record a file that the function wrote. A writer that is still there may go on unseen."""
-        return status.size < self._cache.limit and not (self.traits.shows_writers and may_have_writer(name))
+        if status.size >= self._cache.limit or (self.traits.shows_writers and may_have_writer(name)):
+            return False
+        return not attributes(name)  # A download would not have them.
+
+    def as_downloaded(self, path: str, status: Status, modified: int) -> Status:
+        """Give a file its object's time, and the mode of a new file. Returns its status then."""
+        name = f"{self.slot.files}/{path}"
+        if stat.S_IMODE(status.mode) != (mode := self._mode_for(status)):
+            os.chmod(name, mode)
+        os.utime(name, ns=(time.time_ns(), modified))
+        return Status.of(os.lstat(name))
+
+    def refresh(self, times: Mapping[str, int]) -> list[Status]:
+        """Do that for the cached files that need it. Returns their statuses."""
+        refreshed = []
+        for path, record in list(self.records.items()):
+            status = record.status
+            if (status.modified, stat.S_IMODE(status.mode)) == (times[path], self._mode_for(status)):
+                continue
+            heed_cancellation()
+            if Status.of(os.lstat(f"{self.slot.files}/{path}")) == status:  # Or we would cover up a write.
+                refreshed.append(status := self.as_downloaded(path, status, times[path]))
+                self.records[path] = record._replace(status=status)
+            else:
+                self.drop([path])
+        return refreshed
 
     def save(self) -> None:
         write_manifest(str(self.slot.path), self.prefix, self.records)
@@ -73,6 +112,10 @@ class Holding:
 
     def give_back(self) -> None:
         """Put what is still believed into the cache, and remove the rest. A failure costs only the cache."""
+        if self.stays:
+            with suppress(OSError):
+                self.slot.keep()
+            return
         kept = False
         try:
             with suppress(OSError):
@@ -88,7 +131,7 @@ class Holding:
     def _park(self) -> bool:
         # From here on, only a process that has something in the folder open already can reach it.
         self.slot.move(self.slot.path.with_name(self.slot.path.name + PARKING))
-        for name in set(os.listdir(self.slot.path)) - {FILES, LOCK, manifest.NAME}:
+        for name in set(os.listdir(self.slot.path)) - {FILES, LOCK, _BAIT, manifest.NAME}:
             remove(self.slot.path / name)
         sealed = self.is_provable and not may_be_stood_in(self.slot.path)
         files = self.slot.files
@@ -99,7 +142,6 @@ class Holding:
         self.drop_folders(folders_of(self.records))
         if not self.records:
             return False
-        sealed = self._reset_modes() and sealed
         self.save()
         self._cache.put(self.slot, self._family, self._size(), sealed=sealed)
         return True
@@ -112,6 +154,8 @@ class Holding:
             folder, mode = pending.pop()
             if stat.S_ISDIR(mode) and stat.S_IMODE(mode) != self._new_mode:
                 os.chmod(files / folder, self._new_mode)
+            for attribute in attributes(files / folder) if stat.S_ISDIR(mode) else ():
+                os.removexattr(files / folder, attribute)
             for name, status in children(f"{files}/{folder}"):
                 record = self.records.get(path := folder + name)
                 if (
@@ -135,17 +179,16 @@ class Holding:
                 else:
                     self.drop([path])
 
-    def _reset_modes(self) -> bool:
-        """Give files the mode that a download would have. Says whether their new statuses can be believed."""
-        reset = []
-        for path, record in self.records.items():
-            mode = self._new_mode & (0o777 if record.status.executable else 0o666)
-            if stat.S_IMODE(record.status.mode) != mode:
-                with Opened(self.slot.files / path) as descriptor:
-                    os.fchmod(descriptor, mode)
-                    reset.append(status := Status.of(os.fstat(descriptor)))
-                self.records[path] = record._replace(status=status)
-        return self.settles(reset)
+    def _mode_of_a_new_folder(self) -> int:
+        """Tried out, since the slot may have been made under another umask."""
+        (probe := self.slot.path / "probe").mkdir()
+        try:
+            return stat.S_IMODE(probe.stat().st_mode)
+        finally:
+            probe.rmdir()
+
+    def _mode_for(self, status: Status) -> int:
+        return self._new_mode & (0o777 if status.executable else 0o666)
 
     def _size(self) -> int:
         return footprint(record.status.size or 1 for record in self.records.values())

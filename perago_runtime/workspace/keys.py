@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Collection, Iterable
 from contextlib import aclosing
 
@@ -33,6 +34,8 @@ async def list_folder(
                     entries[path] = entry
                     if len(entries) > MAX_FILES:
                         raise too_many_files(f"{repository.name}/{prefix}", terminal=True)
+    if not entries:  # Otherwise the prefix is a folder already.
+        await _check_prefix(repository, commit, prefix)
     if len(entries) > _QUICK:
         await on_disk(_check_entries, entries, prefix)
     else:
@@ -90,6 +93,27 @@ def _shortened(name: str) -> str:
     """A reason is cut at 500 characters, and the way out comes last."""
     half = _LONGEST_SHOWN // 2
     return name if len(name) <= _LONGEST_SHOWN else f"{name[:half]}...{name[-half:]}"
+
+
+async def _check_prefix(repository: Repository, commit: CommitId, prefix: str) -> None:
+    async def is_file(key: str) -> bool:
+        async with aclosing(repository.entries(commit, key)) as listing:
+            return (first := await anext(listing, None)) is not None and first.key == key
+
+    keys = sorted(folder[:-1] for folder in folders_of([prefix]))
+    for key, found in zip(
+        keys, await asyncio.gather(*map(is_file, keys), return_exceptions=True), strict=True
+    ):
+        if isinstance(found, BaseException):
+            raise found
+        if found:
+            folder, _, name = key.rpartition("/")
+            raise PeragoError(
+                f"The prefix {prefix[:-1]!r} must be a folder, but {key!r} is a file in {repository.name}. "
+                f"To work on that file alone, use prefix={folder or '/'!r} and include=[{name!r}].",
+                code="unusable_key",
+                terminal=True,
+            )
 
 
 def _check_entries(entries: dict[str, Entry], prefix: str) -> None:

@@ -13,6 +13,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from perago_runtime.workspace.disk import Opened, Status
+from perago_runtime.workspace.mentions import Mentions
 
 FORMAT = 1
 NAME = "manifest"
@@ -27,12 +28,15 @@ class Record(NamedTuple):
     """Ours, for its bytes."""
     status: Status
     """Of the file, while it held them."""
+    mentions: Mentions | None = None
+    """The attempts' folders that its bytes name. They are in the header, which may lack them."""
 
 
 def write_manifest(folder: str, prefix: str, records: Mapping[str, Record]) -> None:
     rows = ((path, record.checksum, record.digest, *record.status) for path, record in records.items())
     with open(f"{folder}/{NAME}.new", "w", encoding="ascii") as file:
-        file.write(json.dumps({"format": FORMAT, "prefix": prefix}) + "\n")
+        mentions = {path: record.mentions for path, record in records.items() if record.mentions}
+        file.write(json.dumps({"format": FORMAT, "prefix": prefix, "mentions": mentions}) + "\n")
         while batch := list(islice(rows, _BATCH)):
             file.write(json.dumps(batch, separators=(",", ":")) + "\n")
     os.replace(file.name, f"{folder}/{NAME}")
@@ -49,8 +53,8 @@ def read_manifest(folder: int, prefix: str) -> Iterator[tuple[str, str, Record]]
         open(descriptor, "rb", closefd=False) as file,
     ):
         header = json.loads(file.readline())
-        theirs = str(header["prefix"])
+        theirs, mentions = str(header["prefix"]), dict(header.get("mentions", {}))
         if header["format"] == FORMAT and (theirs.startswith(prefix) or prefix.startswith(theirs)):
             for line in file:
                 for path, checksum, digest, *status in json.loads(line):
-                    yield theirs + path, path, Record(checksum, digest, Status(*status))
+                    yield theirs + path, path, Record(checksum, digest, Status(*status), mentions.get(path))

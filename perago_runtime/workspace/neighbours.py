@@ -18,7 +18,8 @@ from typing import TypeAlias
 from perago_runtime.protocol.store import CommitId, Entry
 from perago_runtime.workspace.cache import Cache
 from perago_runtime.workspace.disk import NEW_FILE, Opened, remove
-from perago_runtime.workspace.manifest import read_manifest
+from perago_runtime.workspace.manifest import Record, read_manifest
+from perago_runtime.workspace.mentions import Mentions
 from perago_runtime.workspace.reading import copy_bytes, digest
 from perago_runtime.workspace.root import FILLING, PARKING, Root, end_turn
 from perago_runtime.workspace.slot import FILES, try_lock
@@ -70,7 +71,7 @@ class Neighbours:
 
         def is_listed(key: str, checksum: str) -> bool:
             entry = entries.get(key.removeprefix(self.prefix))
-            return entry is not None and (entry.key, entry.checksum) == (key, checksum)
+            return entry is not None and bool(checksum) and (entry.key, entry.checksum) == (key, checksum)
 
         names = [name for name, sent in ending.items() if sent is None or is_listed(*sent)]
         paths = [self.root.attempts / (name + suffix) for name in names for suffix in ("", PARKING)]
@@ -101,17 +102,18 @@ class Neighbours:
             if held:
                 await on_disk(end)
 
-    def borrow(self, missing: Mapping[str, Entry], into: Path) -> dict[str, str]:
-        """Copy what other slots have of `missing`. Returns the digests of the copies, by path."""
-        copied: dict[str, str] = {}
+    def borrow(self, missing: Mapping[str, Entry], into: Path) -> dict[str, Record]:
+        """Copy what other slots have of `missing`. Returns their records of what was copied, by path."""
+        copied: dict[str, Record] = {}
         for slot in self._others(into.parent):
             for key, source, record in read_manifest(slot, self.prefix):
                 entry = missing.get(path := key.removeprefix(self.prefix))
-                if not entry or path in copied:
+                if not entry or not entry.checksum or path in copied:
                     continue
                 if (entry.key, entry.size, entry.checksum) == (key, record.status.size, record.checksum):
-                    if _copy(slot, source, f"{into}/{path}", entry) == record.digest:
-                        copied[path] = record.digest
+                    mentions: Mentions = {}
+                    if _copy(slot, source, f"{into}/{path}", entry, mentions) == record.digest:
+                        copied[path] = record._replace(mentions=mentions or None)
                     else:  # Its function has changed it.
                         remove(f"{into}/{path}")
             if len(copied) == len(missing):
@@ -130,7 +132,7 @@ class Neighbours:
                     yield descriptor
 
 
-def _copy(slot: int, source: str, target: str, entry: Entry) -> str | None:
+def _copy(slot: int, source: str, target: str, entry: Entry, mentions: Mentions) -> str | None:
     """The digest of the copy."""
     try:
         with (
@@ -138,7 +140,7 @@ def _copy(slot: int, source: str, target: str, entry: Entry) -> str | None:
             Opened(target, NEW_FILE, executable=entry.executable) as copy,
         ):
             copy_bytes(original, copy, entry.size)
-        return digest(target, entry.size)
+        return digest(target, entry.size, mentions)
     except OSError:
         return None
 

@@ -29,9 +29,6 @@ def naming_refusals(root: Path, prefix: str) -> Iterator[None]:
         if error.errno in _BY_ERRNO and path.startswith(f"{root}/"):
             raise unusable({prefix + path.removeprefix(f"{root}/"): _BY_ERRNO[error.errno]}) from None
         raise
-    except UnicodeEncodeError as error:
-        problem = "is not in this locale's encoding (set PYTHONUTF8=1)"
-        raise unusable({prefix + error.object.removeprefix(f"{root}/"): problem}) from None
 
 
 def make_folders(root: Path, folders: Collection[str]) -> None:

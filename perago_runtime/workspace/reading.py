@@ -5,12 +5,13 @@ from __future__ import annotations
 import hashlib
 import os
 import stat
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 from perago_runtime.errors import PeragoError
 from perago_runtime.protocol.store import LocalFile
 from perago_runtime.workspace.disk import Opened, write_at
+from perago_runtime.workspace.mentions import REACH, Mentions, note_mentions
 from perago_runtime.workspace.threads import heed_cancellation
 
 CHUNK = 256 * 1024
@@ -36,16 +37,17 @@ def copy_bytes(original: int, copy: int, size: int, on_copied: Callable[[int], N
             on_copied(len(chunk))
 
 
-def digest(path: str, size: int) -> str:
+def digest(path: str, size: int, mentions: Mentions | None = None) -> str:
     """Equal for equal bytes. It is ours alone, since a store's checksums are opaque.
 
     A large file's sections are hashed side by side, or this would be slower than a good network.
+    `mentions` is filled in on the way, which spares a second reading.
     """
     with Opened(path) as descriptor:
 
         def section(start: int) -> bytes:
             hasher = hashlib.sha256()
-            for chunk in chunks(descriptor, start, min(start + _SECTION, size)):
+            for chunk in _section(descriptor, start, size, mentions):
                 hasher.update(chunk)
             return hasher.digest()
 
@@ -59,6 +61,24 @@ def digest(path: str, size: int) -> str:
         finally:
             pool.shutdown(cancel_futures=True)
         return whole.hexdigest()
+
+
+def skim(path: str, size: int) -> Mentions:
+    """For a file that is not hashed. Of a large one, only the two ends are read."""
+    mentions: Mentions = {}
+    with Opened(path) as descriptor:
+        for start in {0, max(0, size - _SECTION)}:
+            for _ in _section(descriptor, start, size, mentions):
+                pass
+    return mentions
+
+
+def _section(descriptor: int, start: int, size: int, mentions: Mentions | None) -> Iterator[bytes]:
+    before = os.pread(descriptor, min(start, REACH), max(0, start - REACH)) if start else b""
+    for chunk in chunks(descriptor, start, min(start + _SECTION, size)):
+        if mentions is not None:
+            note_mentions(chunk, mentions, before)
+        yield (before := chunk)
 
 
 def size_of(file: LocalFile | bytes) -> int:

@@ -21,7 +21,8 @@ from pathlib import Path
 
 from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.errors import UsageError
-from perago_runtime.workspace.slot import Slot, try_lock, unlock
+from perago_runtime.workspace.slot import KEPT, Slot, try_lock, unlock
+from perago_runtime.workspace.strays import clear_ghost, is_ghost
 
 FAMILY = r"[a-z0-9-]+\.[0-9a-f]{16}"
 PARKING = ".parking"
@@ -76,8 +77,9 @@ class Root:
             if slot := Slot.seize(path):  # Until it is locked, another process may take it for a leftover.
                 return slot
 
-    def in_use(self, repository: str) -> list[Path]:
-        names = (name for name in os.listdir(self.attempts) if name.startswith(f"{repository}."))
+    def in_use(self, repository: str | None = None) -> list[Path]:
+        start = f"{repository}." if repository else ""
+        names = (name for name in os.listdir(self.attempts) if name.startswith(start))
         return [self.attempts / name for name in names if _SLOT.fullmatch(name)]
 
     def clear_leftovers(self) -> None:
@@ -85,10 +87,19 @@ class Root:
         for name in os.listdir(self.attempts):
             path = self.attempts / name
             with suppress(OSError):
-                if _SLOT.fullmatch(name) and (slot := Slot.seize(path)):
-                    slot.destroy()
+                if _SLOT.fullmatch(name):
+                    self._clear(path)
                 elif _TURN.fullmatch(name) and (lock := try_lock(path)) is not None:
                     end_turn(path, lock)
+
+    def _clear(self, path: Path) -> None:
+        if is_ghost(path):
+            clear_ghost(path, self.in_use())
+        elif slot := Slot.seize(path):
+            if (path / KEPT).exists():
+                slot.release()
+            else:
+                slot.destroy()
 
     def _unusable(self, why: str) -> UsageError:
         return UsageError(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,7 +13,9 @@ from perago_runtime.errors import PeragoError
 from perago_runtime.protocol.names import ACTIONS, MAX_KEY_BYTES
 from perago_runtime.protocol.store import Entry, LocalFile
 from perago_runtime.workspace import keys
+from perago_runtime.workspace.content_types import UNKNOWN, content_type
 from perago_runtime.workspace.disk import Status, children
+from perago_runtime.workspace.spelling import Spelling
 from perago_runtime.workspace.threads import heed_cancellation
 
 
@@ -21,15 +24,23 @@ class Scan:
     """By path in the folder. A folder's path ends in a slash, but for the top one's, which is empty."""
 
     root: Path
+    spelling: Spelling
     files: dict[str, Status] = field(default_factory=dict)
     folders: set[str] = field(default_factory=set)
     problems: dict[str, str] = field(default_factory=dict)
+    ignored: list[str] = field(default_factory=list)
+    empty: list[str] = field(default_factory=list)
+    """The folders that hold nothing at all."""
 
     def check(self, paths: Iterable[str], prefix: str) -> None:
         """Fail by name for what the scan met, and for any of these files that cannot become an object."""
-        problems = self.problems | {
-            path: problem for path in paths if (problem := _problem(prefix + path, f"{self.root}/{path}"))
-        }
+        text = self.spelling.text
+        problems = {text(path): problem for path, problem in self.problems.items()}
+        for path in paths:
+            if problem := _problem(prefix + text(path), f"{self.root}/{path}"):
+                problems[text(path)] = problem
+        spellings = Counter(text(path) for path in self.files if not path.isascii())
+        problems |= {path: "is there in two encodings" for path, count in spellings.items() if count > 1}
         if problems:
             raise PeragoError(
                 f"The folder cannot be published: {keys.listed(problems)}. Nothing was published. Leave only "
@@ -38,19 +49,20 @@ class Scan:
             )
 
     def local_file(
-        self, path: str, replaces: Entry | None, on_stored: Callable[[str, str], None] | None = None
+        self, path: str, was: Entry | None, on_stored: Callable[[str, str], None] | None = None
     ) -> LocalFile:
-        """An edited object keeps its content type and metadata."""
+        """An object that was edited, moved or copied keeps its content type and metadata."""
         status = self.files[path]
-        kept = (replaces.content_type, replaces.metadata) if replaces else (None, ())
+        known = was.content_type if was and was.content_type != UNKNOWN else None
+        kept = known or content_type(path), was.metadata if was else ()
         return LocalFile(
             f"{self.root}/{path}", status.size, status.executable, *kept, status.modified, on_stored
         )
 
 
-def scan(root: Path, ignores: Callable[[str], bool]) -> Scan:
+def scan(root: Path, ignores: Callable[[str], bool], spelling: Spelling) -> Scan:
     """Every file and folder. Nothing but folders is opened, so a pipe cannot hang this."""
-    found, pending = Scan(root), [""]
+    found, pending = Scan(root, spelling), [""]
     while pending:
         heed_cancellation()
         folder = pending.pop()
@@ -60,13 +72,14 @@ def scan(root: Path, ignores: Callable[[str], bool]) -> Scan:
             found.problems[folder or "./"] = f"cannot be read ({error.strerror})"
             continue
         found.folders.add(folder)
+        if folder and not inside:
+            found.empty.append(folder)
         for name, status in inside:
-            path = folder + name
-            if stat.S_ISDIR(status.mode):
-                if not ignores(path + "/"):
-                    pending.append(path + "/")
-            elif ignores(path):
-                continue
+            path = folder + name + ("/" if stat.S_ISDIR(status.mode) else "")
+            if ignores(spelling.text(path)):
+                found.ignored.append(path)
+            elif stat.S_ISDIR(status.mode):
+                pending.append(path)
             elif stat.S_ISREG(status.mode):
                 found.files[path] = status
             else:

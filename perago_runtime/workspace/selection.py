@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 
 class Selection:
@@ -30,6 +30,25 @@ class Selection:
             if not start.startswith(tuple(starts)):
                 starts.append(start)
         return starts or [""]
+
+
+class Joint(Selection):
+    """Of a whole repository, for the steps of a workflow. It leaves out what all who could see a path do."""
+
+    def __init__(self, parts: Iterable[tuple[str, Selection]]) -> None:
+        """Each step's key prefix and selection."""
+        super().__init__()
+        self._parts = list(parts)
+
+    def includes(self, path: str) -> bool:
+        verdicts = [path[len(prefix) :] in part for prefix, part in self._parts if path.startswith(prefix)]
+        return any(verdicts) or not verdicts
+
+    def excludes(self, path: str) -> bool:
+        if path.endswith("/") and any(prefix.startswith(path) for prefix, _ in self._parts):
+            return False
+        above = [(prefix, part) for prefix, part in self._parts if path.startswith(prefix)]
+        return bool(above) and all(part.excludes(path[len(prefix) :]) for prefix, part in above)
 
 
 def _matcher(globs: Sequence[str]) -> Callable[[str], bool] | None:

@@ -113,7 +113,7 @@ async def test_one_byte_anywhere_in_a_large_file_is_a_change(local, offset):
 async def test_only_files_that_were_touched_are_read(local, monkeypatch):
     await local.commit(dict.fromkeys("abcdef", b"1"))
     read, digest = [], folder.digest
-    monkeypatch.setattr(folder, "digest", lambda name, size: read.append(name[-1]) or digest(name, size))
+    monkeypatch.setattr(folder, "digest", lambda name, *rest: read.append(name[-1]) or digest(name, *rest))
 
     async with local.opened() as seen:
         write(seen.path, {"a": b"2", "b": b"1", "c": b"longer"})

@@ -51,3 +51,16 @@ async def test_a_failed_download_leaves_the_folder_as_it_was(local, tmp_path):
         await copy_out(Breaking(local.repository), head, "", mine)
 
     assert (tree(mine), os.listdir(mine)) == ({"a": b"old"}, ["a"])
+
+
+async def test_copying_out_leaves_modes_and_untouched_files_alone(local, tmp_path):
+    head = await local.commit({"same": b"1", "edited": b"new"})
+    write(mine := tmp_path / "mine", {"same": b"1", "edited": b"old"})
+    for name in ("same", "edited"):
+        (mine / name).chmod(0o600)
+    before = (mine / "same").stat()
+
+    await copy_out(local.repository, head, "", mine)
+
+    assert (mine / "same").stat().st_ctime_ns == before.st_ctime_ns
+    assert ((mine / "edited").stat().st_mode, (mine / "edited").read_bytes()) == (before.st_mode, b"new")
