@@ -2,6 +2,7 @@
 
 import os
 import random
+import signal
 import socket
 import subprocess
 from collections.abc import Callable, Mapping
@@ -20,6 +21,11 @@ class Unavailable(Exception):
 def setting(name: str, default: str = "") -> str:
     """The value of `PERAGO_TEST_<name>`."""
     return OUTER_ENV.get(f"PERAGO_TEST_{name}") or default
+
+
+def is_required(name: str) -> bool:
+    """Whether the absence of a server is a failure, and not a reason to skip."""
+    return name.lower() in setting("REQUIRE").lower()
 
 
 def free_port() -> int:
@@ -59,8 +65,19 @@ class Program:
 
     origin = "local program"
 
-    def __init__(self, argv: list[str], folder: Path, env: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self,
+        argv: list[str],
+        folder: Path,
+        env: Mapping[str, str] | None = None,
+        *,
+        stop_signal: int = signal.SIGTERM,
+        **account: Any,
+    ) -> None:
+        """`account` holds Popen's `user`, `group` and `extra_groups`."""
         self._argv = argv
+        self._stop_signal = stop_signal
+        self._account = account
         self._folder = folder
         self._env = {"PATH": os.defpath, "HOME": str(folder), "LANG": "C.UTF-8", **(env or {})}
         self._log = folder / "server.log"
@@ -73,14 +90,20 @@ class Program:
     def start(self) -> None:
         with self._log.open("ab") as log:
             self._process = subprocess.Popen(
-                self._argv, cwd=self._folder, env=self._env, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+                self._argv,
+                cwd=self._folder,
+                env=self._env,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                **self._account,
             )
 
     def stop(self, *, kill: bool) -> None:
         if self._process is None:
             return
         if not kill:
-            self._process.terminate()
+            self._process.send_signal(self._stop_signal)
             with suppress(subprocess.TimeoutExpired):
                 self._process.wait(15)
         self._process.kill()

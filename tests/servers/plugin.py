@@ -8,13 +8,24 @@ from typing import Any, TypeVar
 import httpx
 import pytest
 
-from tests.servers.conductor import Conductor
+from tests.servers.conductor import OLD, SQLITE, UNINDEXED, USUAL, Conductor, NoPostgreSQL, Variant
 from tests.servers.lakefs import LakeFS
-from tests.servers.launch import Unavailable, setting
+from tests.servers.launch import Unavailable, is_required
 
 S = TypeVar("S", Conductor, LakeFS)
 
-FIXTURES = {Conductor.name: {"conductor", "start_conductor"}, LakeFS.name: {"lakefs", "start_lakefs", "s3"}}
+FIXTURES = {
+    Conductor.name: {
+        "conductor",
+        "start_conductor",
+        "sqlite_conductor",
+        "unindexed_conductor",
+        "old_conductor",
+    },
+    LakeFS.name: {"lakefs", "start_lakefs", "s3"},
+}
+POSTGRESQL = "PostgreSQL"
+LABELS = (f"{Conductor.name}/{POSTGRESQL}", f"{Conductor.name}/SQLite", LakeFS.name)
 
 
 class Servers:
@@ -22,20 +33,25 @@ class Servers:
 
     def __init__(self) -> None:
         self._versions: dict[str, set[str]] = defaultdict(set)
+        self._labels = dict.fromkeys(FIXTURES[LakeFS.name], LakeFS.name)
         self._asked: dict[str, set[str]] = defaultdict(set)
         self._lacked: dict[str, list[str]] = defaultdict(list)
         self._failed: dict[str, str] = {}
         self._ran: set[str] = set()
 
-    def shared(self, kind: type[S], stack: ExitStack, folders: pytest.TempPathFactory) -> S:
-        if (server := kind.configured()) is None:
-            return self.private(kind, stack, folders)
+    def shared(
+        self, kind: type[S], stack: ExitStack, folders: pytest.TempPathFactory, **variant: Variant
+    ) -> S:
+        if (server := kind.configured(**variant)) is None:
+            return self.private(kind, stack, folders, **variant)
         stack.callback(server.close)
         try:
-            self._versions[kind.name].add(f"{server.version()} ({server.url})")
+            self._versions[server.label].add(f"{server.version()} ({server.url})")
         except httpx.HTTPError as error:
-            message = f"PERAGO_TEST_{kind.name.upper()}_URL names {server.url}, which failed: {error}"
+            message = f"The test settings name a {kind.name} at {server.url}, which failed: {error}"
             raise self._failure(kind.name, message) from None
+        if variant.get("variant") is USUAL and is_required(POSTGRESQL) and POSTGRESQL not in server.label:
+            raise self._failure(POSTGRESQL, f"No {POSTGRESQL}: {server.url} is {server.label}.")
         return server
 
     def private(
@@ -44,32 +60,38 @@ class Servers:
         stack: ExitStack,
         folders: pytest.TempPathFactory,
         config: Mapping[str, Any] | None = None,
+        **variant: Variant,
     ) -> S:
         try:
-            server = kind.create(folders.mktemp(kind.name.lower()), config)
+            server = kind.create(folders.mktemp(kind.name.lower()), config, **variant)
         except Unavailable as error:
-            message = f"No {kind.name}: {error}"
-            if kind.name.lower() in setting("REQUIRE").lower():
-                raise self._failure(kind.name, message) from None
+            name = POSTGRESQL if isinstance(error, NoPostgreSQL) else kind.name
+            message = f"No {name}: {error}"
+            if is_required(name) or (name == Conductor.name and is_required(POSTGRESQL)):
+                raise self._failure(name, message) from None
             pytest.skip(message)
         stack.callback(server.close)
         server.start()
-        self._versions[kind.name].add(f"{server.version()} ({server.launcher.origin})")
+        self._versions[server.label].add(f"{server.version()} ({server.launcher.origin})")
         return server
+
+    def counted(self, request: pytest.FixtureRequest, conductor: Conductor) -> Conductor:
+        """Tests that use this fixture count towards that Conductor's database."""
+        self._labels[request.fixturename] = conductor.label
+        return conductor
 
     def _failure(self, name: str, message: str) -> BaseException:
         self._failed[name] = message
         return pytest.fail.Exception(message, pytrace=False)
 
     def note(self, request: pytest.FixtureRequest) -> None:
-        for name, fixtures in FIXTURES.items():
-            if fixtures.intersection(request.fixturenames):
-                self._asked[name].add(request.node.nodeid)
+        for fixture in self._labels.keys() & request.fixturenames:
+            self._asked[self._labels[fixture]].add(request.node.nodeid)
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
         if report.skipped and isinstance(report.longrepr, tuple):
             reason = report.longrepr[2].removeprefix("Skipped: ")
-            for name in FIXTURES:
+            for name in (*FIXTURES, POSTGRESQL):
                 if reason.startswith(f"No {name}: "):
                     self._lacked[name].append(reason)
         elif report.when == "call":
@@ -77,16 +99,16 @@ class Servers:
 
     def pytest_terminal_summary(self, terminalreporter: pytest.TerminalReporter) -> None:
         terminalreporter.section("servers")
-        for name in FIXTURES:
-            if versions := self._versions[name]:
-                ran = len(self._asked[name] & self._ran)
-                terminalreporter.line(f"{name} {', '.join(sorted(versions))}: {_tests(ran)} ran against it")
-            elif not self._lacked[name] and name not in self._failed:
-                terminalreporter.line(f"{name}: not used")
-            if name in self._failed:
-                terminalreporter.line(f"FAILED. {self._failed[name]}", red=True, bold=True)
-            if reasons := self._lacked[name]:
-                terminalreporter.line(f"SKIPPED {_tests(len(reasons))}. {reasons[0]}", yellow=True, bold=True)
+        for label in dict.fromkeys([*LABELS, *self._versions]):
+            if versions := self._versions[label]:
+                ran = len(self._asked[label] & self._ran)
+                terminalreporter.line(f"{label} {', '.join(sorted(versions))}: {_tests(ran)} ran against it")
+            else:
+                terminalreporter.line(f"{label}: not used")
+        for message in self._failed.values():
+            terminalreporter.line(f"FAILED. {message}", red=True, bold=True)
+        for reasons in self._lacked.values():
+            terminalreporter.line(f"SKIPPED {_tests(len(reasons))}. {reasons[0]}", yellow=True, bold=True)
 
 
 def _tests(count: int) -> str:
@@ -108,11 +130,35 @@ def _note_servers(request: pytest.FixtureRequest) -> Iterator[None]:
     request.config.stash[SERVERS].note(request)
 
 
-@pytest.fixture(scope="session")
-def conductor(pytestconfig: pytest.Config, tmp_path_factory: pytest.TempPathFactory) -> Iterator[Conductor]:
-    """The Conductor that all tests share. Give your tasks and workflows unique names, and leave it up."""
+def _shared_conductor(request: pytest.FixtureRequest, variant: Variant) -> Iterator[Conductor]:
+    servers, folders = request.config.stash[SERVERS], request.getfixturevalue("tmp_path_factory")
     with ExitStack() as stack:
-        yield pytestconfig.stash[SERVERS].shared(Conductor, stack, tmp_path_factory)
+        yield servers.counted(request, servers.shared(Conductor, stack, folders, variant=variant))
+
+
+@pytest.fixture(scope="session")
+def conductor(request: pytest.FixtureRequest) -> Iterator[Conductor]:
+    """The Conductor that all tests share. Give your tasks and workflows unique names, and leave it up."""
+    yield from _shared_conductor(request, USUAL)
+
+
+# Even an idle Conductor takes CPU, so these last for one module. Keep each one's tests together.
+@pytest.fixture(scope="module")
+def sqlite_conductor(request: pytest.FixtureRequest) -> Iterator[Conductor]:
+    """On SQLite. It moves payloads over 100 KB to a folder of its own, where no worker can read them."""
+    yield from _shared_conductor(request, SQLITE)
+
+
+@pytest.fixture(scope="module")
+def unindexed_conductor(request: pytest.FixtureRequest) -> Iterator[Conductor]:
+    """On PostgreSQL, with indexing off. It moves payloads over 100 KB to a table that it serves."""
+    yield from _shared_conductor(request, UNINDEXED)
+
+
+@pytest.fixture(scope="module")
+def old_conductor(request: pytest.FixtureRequest) -> Iterator[Conductor]:
+    """Version 3.21.14, on PostgreSQL."""
+    yield from _shared_conductor(request, OLD)
 
 
 @pytest.fixture(scope="session")
@@ -124,12 +170,14 @@ def lakefs(pytestconfig: pytest.Config, tmp_path_factory: pytest.TempPathFactory
 
 @pytest.fixture
 def start_conductor(
-    pytestconfig: pytest.Config, tmp_path_factory: pytest.TempPathFactory
+    request: pytest.FixtureRequest, tmp_path_factory: pytest.TempPathFactory
 ) -> Iterator[Callable[..., Conductor]]:
     """Starts a Conductor for this test alone, with any extra properties. It takes 20 s or more."""
-    servers = pytestconfig.stash[SERVERS]
+    servers = request.config.stash[SERVERS]
     with ExitStack() as stack:
-        yield lambda config=None: servers.private(Conductor, stack, tmp_path_factory, config)
+        yield lambda config=None: servers.counted(
+            request, servers.private(Conductor, stack, tmp_path_factory, config)
+        )
 
 
 @pytest.fixture

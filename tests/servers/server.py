@@ -9,7 +9,7 @@ import httpx
 
 from tests.servers.launch import Launcher
 
-START_SECONDS = 180
+START_SECONDS = 600
 
 
 class Server(ABC):
@@ -33,6 +33,11 @@ class Server(ABC):
     @abstractmethod
     def env(self) -> dict[str, str]:
         """The settings that point a worker at this server."""
+
+    @property
+    def label(self) -> str:
+        """What tests that ran against it are counted under."""
+        return self.name
 
     @abstractmethod
     def version(self) -> str:

@@ -4,11 +4,9 @@ A scenario is an async function of a `Scene`, which `@scenario` turns into a tes
 """
 
 import asyncio
-import warnings
 
 import pytest
 
-from perago_runtime.errors import Unavailable
 from perago_runtime.settings import load_settings
 from tests.workflows.world import open_world
 
@@ -37,31 +35,13 @@ def outcomes(request, tmp_path_factory):
         return asyncio.run(_play_all(selected, repository, conductor))
 
 
-async def _was_conductors_fault(error, scene):
-    """On a busy machine its SQLite can stay locked for 15 s. It then drops a request, or fails a run."""
-    if isinstance(error, Unavailable):
-        return error.reason.startswith("Conductor")
-    ids = [scene.id, *(await scene.status()).rollbacks] if scene.id else []
-    reasons = [(await scene.orchestrator.run(id)).reason or "" for id in ids]
-    return any(reason.startswith("Error scheduling tasks") for reason in reasons)
-
-
 async def _play_all(items, repository, conductor):
     turns = asyncio.Semaphore(AT_ONCE)
 
     async def play(item):
         arguments = {name: value for name, value in item.callspec.params.items() if name != "outcomes"}
-        async with turns:
-            for is_last in (False, True):
-                scene = await world.scene()
-                try:
-                    async with asyncio.timeout(LONGEST):
-                        await item.function.play(scene, **arguments)
-                    return
-                except Exception as error:
-                    if is_last or not await _was_conductors_fault(error, scene):
-                        raise
-                    warnings.warn(f"Conductor stalled, so {item.name} is played again.", stacklevel=1)
+        async with turns, asyncio.timeout(LONGEST):
+            await item.function.play(await world.scene(), **arguments)
 
     async with open_world(load_settings(), repository, conductor) as world:
         results = await asyncio.gather(*map(play, items), return_exceptions=True)

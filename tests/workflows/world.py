@@ -188,7 +188,9 @@ async def open_world(settings, repository, conductor):
         if backends.is_embedded(repository):
             await backends.embedded_store.create(main)
         prepared = await prepare(backends.repository(repository), main, Observer())
-        services = Services(backends, OnePollAtATime(backends.orchestrator), HeadFence("hard"))
+        on_sqlite = conductor is None or "SQLite" in conductor.label
+        orchestrator = OnePollAtATime(backends.orchestrator) if on_sqlite else backends.orchestrator
+        services = Services(backends, orchestrator, HeadFence("hard"))
         world = World(services, repository, prepared.head, code.tasks, conductor)
         jobs = function_jobs(code.tasks, services, Folders(settings.workspace_root), world)
         worker = Worker(
