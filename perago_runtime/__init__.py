@@ -19,6 +19,7 @@ _HOMES = {
     "TaskContext": "authoring.context",
     "TaskControls": "authoring.controls",
     "TaskDefinitionError": "errors",
+    "TaskExecutionError": "errors",
     "TaskFailed": "errors",
     "TaskInputError": "errors",
     "TaskTerminalError": "errors",
@@ -61,6 +62,7 @@ if _typing.TYPE_CHECKING:
     from perago_runtime.errors import PeragoError as PeragoError
     from perago_runtime.errors import PublishFenceError as PublishFenceError
     from perago_runtime.errors import TaskDefinitionError as TaskDefinitionError
+    from perago_runtime.errors import TaskExecutionError as TaskExecutionError
     from perago_runtime.errors import TaskFailed as TaskFailed
     from perago_runtime.errors import TaskInputError as TaskInputError
     from perago_runtime.errors import TaskTerminalError as TaskTerminalError

@@ -51,13 +51,17 @@ class GuardrailViolation(PeragoError, RuntimeError):
     code = "guardrail_violated"
 
 
-class TaskFailed(PeragoError, RuntimeError):
-    """Raise this from a task to fail the attempt. Conductor retries it."""
+class TaskExecutionError(PeragoError, RuntimeError):
+    """The base of the two errors that a task raises on purpose. Raised itself, it acts as `TaskFailed`."""
 
     code = "task_failed"
 
 
-class TaskTerminalError(PeragoError, RuntimeError):
+class TaskFailed(TaskExecutionError):
+    """Raise this from a task to fail the attempt. Conductor retries it."""
+
+
+class TaskTerminalError(TaskExecutionError):
     """Raise this from a task to fail it for good, with no retry."""
 
     code = "task_terminal"

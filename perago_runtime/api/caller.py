@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import queue
+import sys
 import threading
 from bdb import BdbQuit
 from collections.abc import Awaitable, Callable, Iterable
@@ -13,6 +14,7 @@ from typing import Any, TypeVar
 from perago_runtime.api.bridge import Bridge
 from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.worker.call import Call, FunctionFailed, Listener, perform
+from perago_runtime.worker.children import Children
 
 T = TypeVar("T")
 
@@ -41,6 +43,10 @@ class CallerRunner:
             return outcome.result()
 
     async def call(self, call: Call, listener: Listener) -> dict[str, Any]:
+        if not self._on_exception and (target := _own_process_target(self._tasks[call.task])):
+            self.exception = None
+            async with Children([target], only_one=True) as children:
+                return await children.call(call, listener)
         reply: Future[dict[str, Any]] = Future()
         cancelled = threading.Event()
 
@@ -63,3 +69,12 @@ class CallerRunner:
             return await asyncio.wrap_future(reply)
         finally:
             cancelled.set()
+
+
+def _own_process_target(task: TaskDefinition) -> str | None:
+    """For a task that wants a fresh process, and that another process can import."""
+    module = sys.modules.get(task.fn.__module__)
+    if not task.fresh_process or module is None or module.__name__ == "__main__":
+        return None
+    file, is_there = getattr(module, "__file__", None), getattr(module, task.fn.__name__, None) is task.fn
+    return f"{file}:{task.name}" if file and is_there else None

@@ -14,7 +14,7 @@ from perago_runtime.authoring.workflow import Workflow
 from perago_runtime.backends.choose import Backends
 from perago_runtime.settings import Settings, load_settings
 from perago_runtime.workflows import control
-from perago_runtime.workflows.program import location_for, program_for, start_registered
+from perago_runtime.workflows.program import location_for, params_of, program_for, start_registered
 from perago_runtime.workflows.signals import send_signal
 from perago_runtime.workflows.status import RunStatus, status_of, wait_for
 
@@ -85,10 +85,9 @@ def submit(
     Raises:
         TaskInputError: The params do not fit. Nothing was started.
     """
-    what = task_or_workflow
-    program = program_for(what if isinstance(what, Workflow) else definition_of(what))
-    given, settings = program.params.encode(params), load_settings()
-    program.params.decode(given)
+    what = task_or_workflow if isinstance(task_or_workflow, Workflow) else definition_of(task_or_workflow)
+    program, given, settings = program_for(what), params_of(what).encode(params), load_settings()
+    params_of(what).decode(given)
     location = location_for(program, on, ref, needs_on=settings.conductor_url is not None)
 
     def start(backends: Backends) -> Awaitable[str]:

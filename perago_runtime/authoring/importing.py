@@ -65,6 +65,11 @@ def prefer(root: Path) -> None:
         _roots[:] = [root, *(other for other in _roots if other != root and other.is_dir())]
 
 
+def project_roots() -> list[Path]:
+    """The folders that authors' files were imported from."""
+    return list(_roots)
+
+
 def prefer_siblings_of(fn: Callable[..., Any]) -> None:
     """Before `fn` runs, let the imports in its body find what the imports above it found."""
     names = getattr(inspect.unwrap(fn), "__globals__", {})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +27,13 @@ def invoke(
     raw_params: Mapping[str, Any] | None,
     context: TaskContext,
     metrics: MetricRecorder,
-    on_return: Callable[[], object] = lambda: None,
+    on_return: Callable[[], object] | None = lambda: None,
+    around: AbstractContextManager[object] | None = None,
 ) -> dict[str, Any]:
     """Decode the params, call the function between its guardrails, and return the encoded result.
 
     Whatever the function raises is passed on unchanged. `on_return` comes before the `post` guardrails.
+    Without it the folder is not whole yet, and they are left to the caller.
     """
     workspace = definition.workspace
     if workspace and folder is None:
@@ -39,10 +42,12 @@ def invoke(
     params = definition.params.decode(raw_params)
     if workspace and folder:
         check_guardrails(folder, workspace.pre, "pre")
-    result = _call(definition, {"path": folder, "params": params, "context": context, "metrics": metrics})
-    on_return()
-    if workspace and folder:
-        check_guardrails(folder, workspace.post, "post")
+    with around or nullcontext():
+        result = _call(definition, {"path": folder, "params": params, "context": context, "metrics": metrics})
+    if on_return:
+        on_return()
+        if workspace and folder:
+            check_guardrails(folder, workspace.post, "post")
     return definition.result.encode(result)
 
 

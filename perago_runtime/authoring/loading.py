@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import TypeVar
 
 from perago_runtime.authoring.options import did_you_mean
-from perago_runtime.authoring.targets import import_place, split_target
+from perago_runtime.authoring.targets import from_here, import_place, split_target
 from perago_runtime.authoring.task import TaskDefinition, definition_of, is_task, task
 from perago_runtime.authoring.workflow import Workflow, declared
 from perago_runtime.errors import TaskDefinitionError, UsageError
@@ -40,7 +40,7 @@ class _Found:
 
 def load(targets: Sequence[str]) -> Loaded:
     """Import the targets, or without any, those that installed packages list as entry points."""
-    found = [each for target in targets or _installed_targets() for each in _find(target)]
+    found = [each for target in from_here(targets or _installed_targets()) for each in _find(target)]
     return gather(each.definition for each in found)
 
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import asyncio
 import importlib
 import os
 import pkgutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from fnmatch import fnmatch
 from pathlib import Path
@@ -37,13 +38,20 @@ def split_target(target: str) -> tuple[str, str | None]:
     return next((split for split in splits if os.path.isfile(split[0])), splits[0])
 
 
+def from_here(targets: Iterable[str]) -> Iterator[str]:
+    """Each as it was meant when the first was given, though importing one may change the directory."""
+    here = os.getcwd()
+    for target, is_path in [(each, os.path.exists(split_target(each)[0])) for each in targets]:
+        yield os.path.join(here, target) if is_path and os.getcwd() != here else target
+
+
 def import_place(place: str) -> list[ModuleType]:
     """Import a file, a dotted module, or everything in a folder or package."""
     if place.endswith(".py") and os.path.isfile(place):
         with _importing(place):
             return [import_file(Path(place))]
     if os.path.isdir(place) and (files := list(_python_files(Path(place)))):
-        return [module for file in files for module in import_place(str(file))]
+        return [module for file in from_here(map(str, files)) for module in import_place(file)]
     if place.endswith(".py") or not all(part.replace("-", "_").isidentifier() for part in place.split(".")):
         raise _unknown(place)
     prefer(Path.cwd())
@@ -95,7 +103,7 @@ def _is_environment(folder: Path) -> bool:
 def _importing(place: str) -> Iterator[None]:
     try:
         yield
-    except (Exception, SystemExit) as error:
+    except (Exception, SystemExit, asyncio.CancelledError) as error:
         if isinstance(error, TaskDefinitionError):  # Ours, and whole: it needs only a place.
             place_shown = user_traceback(error).rpartition(f"\n{type(error).__module__}.")[0]
             raise TaskDefinitionError(f"{error.reason}\n{place_shown}".rstrip(), code=error.code) from None

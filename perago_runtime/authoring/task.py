@@ -38,6 +38,7 @@ class TaskDefinition:
     params: ParamsCodec
     result: ResultCodec
     signature: Signature
+    fresh_process: bool = False
 
 
 class _Arguments(Options):
@@ -50,6 +51,7 @@ class _Arguments(Options):
     controls: TaskControls | None = None
     metrics: MetricSpec | None = None
     strict_params: bool = False
+    fresh_process: bool = False
 
 
 _Arguments.__name__ = "@task"  # Errors begin with this, and it is what the author wrote.
@@ -67,6 +69,7 @@ def task(
     controls: TaskControls | None = None,
     metrics: MetricSpec | None = None,
     strict_params: bool = False,
+    fresh_process: bool = False,
 ) -> Callable[[F], F]: ...
 def task(fn: F | None = None, /, **options: Any) -> F | Callable[[F], F]:
     """Declare a function as a task. It stays an ordinary function that can be called directly.
@@ -76,6 +79,7 @@ def task(fn: F | None = None, /, **options: Any) -> F | Callable[[F], F]:
         **options: All optional. `name` defaults to `<module>.<function>`. `owner_email` and
             `description` go into the TaskDef. `workspace`, `controls` and `metrics` take a
             `WorkspaceSpec`, `TaskControls` and `MetricSpec`. `strict_params` refuses unknown fields.
+            `fresh_process` gives each call an unused process, which exits before the folder is read.
 
     Raises:
         TaskDefinitionError: The signature or an option cannot work.
@@ -133,6 +137,7 @@ def _define(fn: Callable[..., Any], arguments: _Arguments, scope: Mapping[str, A
             ),
             result=ResultCodec(None if returns_nothing else signature.result_type, empty=returns_nothing),
             signature=signature,
+            fresh_process=arguments.fresh_process,
         )
     except TaskDefinitionError as error:
         raise TaskDefinitionError(f"Task {name!r}: {error.reason}") from None

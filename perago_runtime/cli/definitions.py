@@ -3,54 +3,25 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, field
-from itertools import chain
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 from urllib.parse import quote
 
 import typer
 
-from perago_runtime.authoring.taskdef import definition_warnings, render_taskdef
-from perago_runtime.authoring.workflow import Workflow, declared
 from perago_runtime.cli.arguments import AsJson, DryRun, Embedded, Strict, Targets
-from perago_runtime.cli.frame import FAILED, load_targets, open_backends
+from perago_runtime.cli.frame import FAILED, open_backends, open_code
 from perago_runtime.cli.output import note, print_json, say, warn
 from perago_runtime.cli.params import read_params
 from perago_runtime.errors import PeragoError, TaskDefinitionError, UsageError
 from perago_runtime.protocol.names import Location
 from perago_runtime.text import read_text
-from perago_runtime.workflows.compiler.assembly import Compiled, compile_workflow
-from perago_runtime.workflows.compiler.doubts import workflow_warnings
+from perago_runtime.worker.children import Children
+from perago_runtime.workflows.definitions import Definitions, definitions_of
 from perago_runtime.workflows.schedules import schedule_for, schedule_name
 
 
-@dataclass(frozen=True, slots=True)
-class Definitions:
-    taskdefs: list[dict[str, Any]]
-    warnings: list[str]
-    workflows: dict[Workflow, Compiled] = field(default_factory=dict)
-
-    @property
-    def names(self) -> dict[str, list[str]]:
-        tasks = [taskdef["name"] for taskdef in self.taskdefs]
-        return {"tasks": tasks, "workflows": [flow.name for flow in self.workflows]}
-
-    @property
-    def labels(self) -> list[str]:
-        return [*self.names["tasks"], *(f"workflow {name}" for name in self.names["workflows"])]
-
-    @property
-    def all_taskdefs(self) -> list[dict[str, Any]]:
-        return [*self.taskdefs, *(each.builtin_taskdef for each in self.workflows.values())]
-
-    @property
-    def workflowdefs(self) -> list[dict[str, Any]]:
-        """A workflow comes after all that its runs may start."""
-        return [part for each in self.workflows.values() for part in (*each.companions, each.definition)]
-
-
-def check(targets: Targets = None, strict: Strict = False, as_json: AsJson = False) -> int:
+async def check(targets: Targets = None, strict: Strict = False, as_json: AsJson = False) -> int:
     """Validate tasks and workflows, with no server.
 
     \b
@@ -58,9 +29,10 @@ def check(targets: Targets = None, strict: Strict = False, as_json: AsJson = Fal
       perago check workers --strict
     """
     try:
-        found, error = read_definitions(targets), None
+        async with open_code(targets) as code:
+            found, error = await read_definitions(code), None
     except TaskDefinitionError as wrong:
-        found, error = Definitions([], []), wrong.describe()
+        found, error = Definitions(), wrong.describe()
         note(f"error: {error}")
     ok = error is None and not (strict and found.warnings)
     if as_json:
@@ -70,7 +42,7 @@ def check(targets: Targets = None, strict: Strict = False, as_json: AsJson = Fal
     return 0 if ok else FAILED
 
 
-def extract(
+async def extract(
     output: Annotated[
         Path,
         typer.Option("-o", "--output", metavar="FILE.json|DIR", help="A file, or a folder to get one each."),
@@ -88,7 +60,8 @@ def extract(
     Example:
       perago extract workers -o taskdefs
     """
-    found = read_definitions(targets, strict=strict)
+    async with open_code(targets) as code:
+        found = await read_definitions(code, strict=strict)
     files: dict[Path, object]
     if output.suffix.lower() == ".json" and not output.is_dir():
         documents = [*found.all_taskdefs, *found.workflowdefs]
@@ -135,20 +108,23 @@ async def register(
     Example:
       perago register workers
     """
-    found = read_definitions(targets, strict=strict)
-    scheduled = [flow.name for flow in found.workflows if declared(flow).options.schedule]
-    if (on or params or domain) and not scheduled:
-        raise UsageError("--on, --params and --domain are for workflows with a schedule, and there is none.")
-    location, given = Location.parse(on) if on else None, None if params is None else read_params(params)
-    async with open_backends(embedded=embedded) as backends:
+    async with open_code(targets) as code, open_backends(embedded=embedded) as backends:
+        found = await read_definitions(code, strict=strict)
+        if not (scheduled := found.scheduled) and (on or params or domain):
+            raise UsageError(
+                "--on, --params and --domain are for workflows with a schedule, and there is none."
+            )
+        given = None if params is None else read_params(params)
+        on = on and str(Location.parse(on))
         where = "Conductor" if backends.conductor_url else "the embedded back end"
         if scheduled and not backends.conductor_url:
             warn("The embedded back end keeps schedules, but never fires one.")
         orchestrator, schedules = backends.orchestrator, {}
         for flow in found.workflows:  # First, so that a mistake in one leaves everything as it was.
             existing = await orchestrator.schedule(name := schedule_name(flow))
-            if wanted := schedule_for(flow, existing, on=location, params=given, domain=domain) or existing:
-                schedules[name] = wanted if flow.name in scheduled else None
+            wanted = await code.ask(schedule_for, flow, existing, on=on, params=given, domain=domain)
+            if wanted or existing:
+                schedules[name] = wanted
         if not dry_run:
             await orchestrator.register(found.all_taskdefs)
             await orchestrator.register_workflows(found.workflowdefs)
@@ -161,13 +137,8 @@ async def register(
             say(f"{'would register' if dry_run else 'registered'} {label} with {where}")
 
 
-def read_definitions(targets: list[str] | None, *, strict: bool = False) -> Definitions:
-    loaded = load_targets(targets)
-    found = Definitions(
-        [render_taskdef(task) for task in loaded.tasks],
-        [*chain(*map(definition_warnings, loaded.tasks), *map(workflow_warnings, loaded.workflows))],
-        {flow: compile_workflow(flow) for flow in loaded.workflows},
-    )
+async def read_definitions(code: Children, *, strict: bool = False) -> Definitions:
+    found = await code.ask(definitions_of)
     for warning in found.warnings:
         warn(warning)
     if strict and found.warnings:

@@ -9,8 +9,8 @@ import typer
 
 from perago_runtime.backends.choose import Backends
 from perago_runtime.cli.arguments import AsJson, Embedded, On
-from perago_runtime.cli.definitions import Definitions, read_definitions
-from perago_runtime.cli.frame import FAILED
+from perago_runtime.cli.definitions import read_definitions
+from perago_runtime.cli.frame import FAILED, open_code
 from perago_runtime.cli.output import coloured, print_json
 from perago_runtime.diagnosis import diagnose
 from perago_runtime.diagnosis.finding import Finding
@@ -18,6 +18,7 @@ from perago_runtime.errors import UsageError
 from perago_runtime.protocol.names import Location
 from perago_runtime.settings import load_settings
 from perago_runtime.text import printable
+from perago_runtime.workflows.definitions import Definitions
 
 _COLOURS = {"ok": "green", "warning": "yellow", "failed": "red"}
 
@@ -51,7 +52,8 @@ async def doctor(
 async def _findings(
     targets: list[str] | None, location: Location | None, *, embedded: bool
 ) -> AsyncIterator[Finding]:
-    found = read_definitions(targets) if targets else Definitions([], [])
+    async with open_code(targets) as code:
+        found = await read_definitions(code) if targets else Definitions()
     try:
         settings = load_settings()
     except UsageError as error:

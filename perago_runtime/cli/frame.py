@@ -5,17 +5,14 @@ from __future__ import annotations
 import asyncio
 import functools
 import inspect
+import io
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import typer
 
-from perago_runtime.authoring.loading import Loaded, load, load_one
-from perago_runtime.authoring.task import TaskDefinition
-from perago_runtime.authoring.workflow import Workflow
 from perago_runtime.backends.choose import Backends
 from perago_runtime.cli.output import note, warn
 from perago_runtime.errors import (
@@ -27,7 +24,9 @@ from perago_runtime.errors import (
     UsageError,
 )
 from perago_runtime.settings import load_settings
+from perago_runtime.worker.children import Children
 from perago_runtime.worker.log_format import log_to_stderr
+from perago_runtime.worker.logs import LogObserver
 
 FAILED = 1
 WRONG_USAGE = 2
@@ -41,6 +40,8 @@ def add_command(app: typer.Typer, command: Callable[..., Any]) -> None:
 
     @functools.wraps(command)
     def framed(**arguments: Any) -> None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # As stderr does with what it cannot show.
         log_to_stderr("plain")
         try:
             code = command(**arguments)
@@ -68,25 +69,6 @@ def open_backends(*, embedded: bool) -> Backends:
     return Backends(settings, embedded=embedded)
 
 
-@contextmanager
-def printing_to_stderr() -> Iterator[None]:
-    """What users' code prints, or has a subprocess or a C library print, is no result of ours."""
-    sys.stdout.flush()
-    stdout = os.dup(1)
-    try:
-        os.dup2(2, 1)
-        with redirect_stdout(sys.stderr):
-            yield
-    finally:
-        os.dup2(stdout, 1)
-        os.close(stdout)
-
-
-def load_targets(targets: Sequence[str] | None) -> Loaded:
-    with printing_to_stderr():
-        return load(targets or [])
-
-
-def load_task_or_workflow(target: str) -> TaskDefinition | Workflow:
-    with printing_to_stderr():
-        return load_one(target)
+def open_code(targets: Sequence[str] | None, *, only_one: bool = False) -> Children:
+    """Authors' modules are imported in a process of their own, where nothing that they do can reach us."""
+    return Children(targets or [], LogObserver(), only_one=only_one)

@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import json
-from contextlib import nullcontext
+import logging
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
@@ -11,11 +15,15 @@ import typer
 
 from perago_runtime.api import replay as replaying
 from perago_runtime.api.caller import CallerRunner
+from perago_runtime.authoring.loading import load
+from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.cli.arguments import AsJson, Embedded, Target
-from perago_runtime.cli.frame import FAILED, load_targets, open_backends, printing_to_stderr
+from perago_runtime.cli.frame import FAILED, open_backends
 from perago_runtime.cli.output import counted, note, print_json, say
 from perago_runtime.cli.show import print_changes
+from perago_runtime.errors import UsageError
 from perago_runtime.worker.call import FunctionFailed
+from perago_runtime.worker.log_format import log_to_stderr
 from perago_runtime.worker.logs import LogObserver
 
 
@@ -44,21 +52,50 @@ def replay(
     Example:
       perago replay 5b1f0c2e-7d34-4a5f-9c1b-2f6e8a90d417 workers.clean_sales --pdb
     """
-    tasks = load_targets([target]).tasks
+    backends, destination = open_backends(embedded=embedded), destination and destination.absolute()
+    tasks = _import_here(target, backends.settings.log_level)
     runner = CallerRunner(tasks, on_exception=_post_mortem if debug else None)
 
     async def run() -> replaying.Replayed:
-        async with open_backends(embedded=embedded) as backends:
+        async with backends:
             return await replaying.replay(
                 task_id, tasks, backends, runner, LogObserver(), destination=destination
             )
 
-    with nullcontext() if debug and not as_json else printing_to_stderr():
+    with nullcontext() if debug and not as_json else _printing_to_stderr():
         replayed = runner.serve(run())
     if isinstance(replayed.error, FunctionFailed) and replayed.error.traceback and not debug:
         note(replayed.error.traceback.rstrip())
     (_print_json if as_json else _print_words)(replayed)
     return FAILED if replayed.error else 0
+
+
+def _import_here(target: str, log_level: str) -> Sequence[TaskDefinition]:
+    """A debugger needs the function in this process, so what a module does to that is undone or refused."""
+    with _printing_to_stderr():
+        tasks = load([target]).tasks
+    logging.disable(logging.NOTSET)
+    log_to_stderr("plain", log_level)
+    if (gevent := sys.modules.get("gevent.monkey")) and gevent.is_anything_patched():
+        raise UsageError(
+            f"{target} calls gevent's monkey.patch_all(), and `replay` cannot share a process with that. "
+            "Use `perago checkout` for the attempt's files, and `perago run --from` on them."
+        )
+    return tasks
+
+
+@contextmanager
+def _printing_to_stderr() -> Iterator[None]:
+    """What users' code prints, or has a subprocess or a C library print, is no result of ours."""
+    sys.stdout.flush()
+    stdout = os.dup(1)
+    try:
+        os.dup2(2, 1)
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(stdout, 1)
+        os.close(stdout)
 
 
 def _post_mortem(error: BaseException) -> None:

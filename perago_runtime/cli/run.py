@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import re
 import shlex
-from contextlib import aclosing
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.backends.choose import Backends
 from perago_runtime.cli.arguments import AsJson, Embedded, On, Params, Target
 from perago_runtime.cli.ending import end_with, refused
-from perago_runtime.cli.frame import load_task_or_workflow, open_backends
+from perago_runtime.cli.frame import open_backends, open_code
 from perago_runtime.cli.output import counted, note, warn
 from perago_runtime.cli.params import read_params
 from perago_runtime.errors import TaskInputError, UsageError
@@ -26,13 +24,12 @@ from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.store import CommitId
 from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.protocol.wire import workspace_json
-from perago_runtime.worker.assembly import function_jobs
-from perago_runtime.worker.children import Children
+from perago_runtime.worker.assembly import outlined_jobs
 from perago_runtime.worker.logs import CommandObserver
-from perago_runtime.workflows.builtin.job import builtin_jobs
+from perago_runtime.workflows.builtin.job import outlined_builtins
 from perago_runtime.workflows.local import answers_for, run_here
 from perago_runtime.workflows.manifest import StepEntry
-from perago_runtime.workflows.program import NO_DELAYS, Program, program_for
+from perago_runtime.workflows.program import NO_DELAYS, Program, check_params, program_of
 from perago_runtime.workspace.copying import additions, copy_out
 from perago_runtime.workspace.folders import Folders
 
@@ -70,28 +67,28 @@ async def run(
     Example:
       perago run count.py --params '{"word": "tea"}' --from in --to out
     """
-    what, given = load_task_or_workflow(target), read_params(params)
-    once = isinstance(what, TaskDefinition) and not retries
-    program = program_for(what, overrides=NO_DELAYS | ({"retryCount": 0} if once else {}))
-    answers = answers_for(program.definition, dict(map(_read_signal, signals or ())))
-    _check_folders(program, source, destination, on)
-    location = Location.parse(on or "local/main")
-    try:
-        program.params.decode(given)  # Before --from commits anything.
-    except TaskInputError as error:
-        return end_with(refused(error), as_json=as_json, steps=program.is_workflow)
+    async with open_code([target], only_one=True) as children, open_backends(embedded=embedded) as backends:
+        outline, given = await children.outline(), read_params(params)
+        once = not outline.workflows and not retries
+        program = await children.ask(program_of, NO_DELAYS | ({"retryCount": 0} if once else {}))
+        answers = answers_for(program.definition, dict(map(_read_signal, signals or ())))
+        _check_folders(program, source, destination, on)
+        location = Location.parse(on or "local/main")
+        try:
+            await children.ask(check_params, given)  # Before --from commits anything.
+        except TaskInputError as error:
+            return end_with(refused(error), as_json=as_json, steps=program.is_workflow)
 
-    async with open_backends(embedded=embedded) as backends, aclosing(Children([target])) as children:
         services = Services(backends, backends.embedded_orchestrator, HeadFence(backends.settings.fence))
         input: dict[str, Any] = {"params": given}
         if program.prefix:
             commit = await _input_commit(backends, services.fence, location, program.prefix, source)
             input["workspace"] = workspace_json(location, commit)
-        jobs = function_jobs(program.code.tasks, services, Folders.of(backends.settings), children)
+        jobs = outlined_jobs(outline, children.ask, services, Folders.of(backends.settings), children)
         status = await run_here(
             program.definition,
             input,
-            jobs | builtin_jobs(program.code.workflows, services),
+            jobs | outlined_builtins(outline, children.ask, services),
             services,
             companions=program.companions,
             # One to spare, for a rollback that starts while cancelled steps are still stopping.

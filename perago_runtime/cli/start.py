@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from contextlib import aclosing
 from typing import Annotated
 
 import typer
 
 from perago_runtime.backends.choose import Backends
 from perago_runtime.cli.arguments import Domain, Embedded, Targets
-from perago_runtime.cli.frame import load_targets
 from perago_runtime.protocol.attempt import Services
 from perago_runtime.protocol.head_fence import HeadFence
 from perago_runtime.settings import load_settings
-from perago_runtime.worker.assembly import function_jobs
+from perago_runtime.worker.assembly import outlined_jobs
 from perago_runtime.worker.children import Children
 from perago_runtime.worker.service import Service
 from perago_runtime.worker.startup import require_settings
-from perago_runtime.workflows.builtin.job import builtin_jobs
+from perago_runtime.workflows.builtin.job import outlined_builtins
 from perago_runtime.workspace.folders import Folders
 
 
@@ -42,22 +40,21 @@ async def start(
     """
     settings = load_settings()
     with Service(settings, listen) as service:
-        loaded = load_targets(targets)
-        tasks = loaded.tasks
         async with (
             Backends(settings, embedded=embedded) as backends,
-            aclosing(Children(targets or [], service.observer)) as children,
+            Children(targets or [], service.observer) as children,
         ):
+            outline = await children.outline()
             services = Services(backends, backends.orchestrator, HeadFence(settings.fence))
-            jobs = function_jobs(tasks, services, folders := Folders.of(settings), children)
-            jobs |= builtin_jobs(loaded.workflows, services)
+            jobs = outlined_jobs(outline, children.ask, services, folders := Folders.of(settings), children)
+            jobs |= outlined_builtins(outline, children.ask, services)
             if not embedded:
                 require_settings(backends, jobs)
             if any(job.workspace for job in jobs.values()):
                 await folders.tidy()
             return await service.serve(
                 jobs,
-                tasks,
+                outline.tasks,
                 backends=backends,
                 services=services,
                 children=children,

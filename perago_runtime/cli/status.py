@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-import textwrap
-from contextlib import aclosing, suppress
+from contextlib import aclosing
 from typing import Annotated, cast, get_args
 
 import typer
 
 from perago_runtime.cli.arguments import AsJson, Embedded
 from perago_runtime.cli.drawing import duration, in_colour, step_table, table
+from perago_runtime.cli.failures import show_failures
 from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import note, print_json, say
 from perago_runtime.cli.runs import orchestrator_of
-from perago_runtime.errors import PeragoError, UsageError
+from perago_runtime.errors import UsageError
 from perago_runtime.protocol.names import short
 from perago_runtime.protocol.orchestrator import Orchestrator
 from perago_runtime.workflows.listing import list_runs
 from perago_runtime.workflows.status import RunStatus, State, run_status, status_of
-from perago_runtime.workflows.step_status import StepStatus
 
 _LISTED = ("id", "state", "name", "started", "seconds", "reason")
-_LOG_LINES = 20
 
 
 async def status(
@@ -94,23 +92,9 @@ async def _draw(run: RunStatus, orchestrator: Orchestrator) -> None:
     }
     say("\n".join(f"  {name + ':':<10}{value}" for name, value in facts.items() if value))
     print("", *step_table(run, colour=True), sep="\n")
-    for name, step in run.steps.items():
-        for role, part in (("", step), (" (confirm)", step.confirm), (" (compensation)", step.compensation)):
-            if part and part.reason and part.task_id and not _is_borrowed(part):
-                say(f"\n{name}{role}, task {part.task_id}:\n  {part.reason}")
-                await _show_log(part.task_id, orchestrator)
+    await show_failures(run, orchestrator, say)
     if run.advice:
         say(f"\n{run.advice}")
-
-
-def _is_borrowed(step: StepStatus) -> bool:
-    return any(part and part.reason == step.reason for part in (step.confirm, step.compensation))
-
-
-async def _show_log(task_id: str, orchestrator: Orchestrator) -> None:
-    with suppress(PeragoError):  # Logs are an extra, which a server without an index does not have.
-        if lines := "\n".join(await orchestrator.logs(task_id)).splitlines():
-            say(textwrap.indent("\n".join(lines[-_LOG_LINES:]), "  | "))
 
 
 def _started(run: RunStatus) -> str:

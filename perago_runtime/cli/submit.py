@@ -10,12 +10,13 @@ import typer
 
 from perago_runtime.cli.arguments import AsJson, Domain, Embedded, On, Params, Target, Wait
 from perago_runtime.cli.ending import end_with, refused
-from perago_runtime.cli.frame import load_task_or_workflow, open_backends
+from perago_runtime.cli.failures import show_failures
+from perago_runtime.cli.frame import open_backends, open_code
 from perago_runtime.cli.output import note, print_json, say
 from perago_runtime.cli.params import read_params
 from perago_runtime.errors import TaskInputError, Unavailable
 from perago_runtime.protocol.orchestrator import Orchestrator
-from perago_runtime.workflows.program import location_for, program_for, start_registered
+from perago_runtime.workflows.program import check_params, location_for, program_of, start_registered
 from perago_runtime.workflows.status import RunStatus, status_of, wait_for
 
 HINT_AFTER = 10.0
@@ -39,13 +40,14 @@ async def submit(
     Example:
       perago submit workers.clean_sales --on sales/main --wait
     """
-    program, given = program_for(load_task_or_workflow(target)), read_params(params)
     async with open_backends(embedded=embedded) as backends:
-        location = location_for(program, on, ref, needs_on=backends.conductor_url is not None)
-        try:
-            program.params.decode(given)
-        except TaskInputError as error:
-            return end_with(refused(error), as_json=as_json, steps=program.is_workflow)
+        async with open_code([target], only_one=True) as code:
+            program, given = await code.ask(program_of), read_params(params)
+            location = location_for(program, on, ref, needs_on=backends.conductor_url is not None)
+            try:
+                await code.ask(check_params, given)
+            except TaskInputError as error:
+                return end_with(refused(error), as_json=as_json, steps=program.is_workflow)
         orchestrator = backends.orchestrator
         run_id = await start_registered(
             program, orchestrator, backends, given, location, ref=ref, domain=domain
@@ -54,7 +56,9 @@ async def submit(
             note("This run is on the embedded back end, where `perago start --embedded` serves it.")
         if wait:
             note(f"Waiting for run {run_id}.")
-            return end_with(await _wait(orchestrator, run_id), as_json=as_json, steps=program.is_workflow)
+            status = await _wait(orchestrator, run_id)
+            await show_failures(status, orchestrator, note, only_with_logs=True)
+            return end_with(status, as_json=as_json, steps=program.is_workflow)
     if as_json:
         print_json({"id": run_id})
     else:

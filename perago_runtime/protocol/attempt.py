@@ -70,6 +70,7 @@ class Attempt:
         self._too_late_to_publish = Alarm()
         self._cleanup = AsyncExitStack()
         self._publisher: Publisher | None = None
+        self._on_failure: list[Callable[[], Awaitable[None]]] = []
 
     async def run(self) -> Outcome | None:
         """Returns what was reported: nothing if the attempt went stale or could not be reported."""
@@ -119,6 +120,8 @@ class Attempt:
                 return Completed(await self._output())
         except Exception as error:
             self._observer.failure(error)
+            for last_words in () if isinstance(error, ShuttingDown) else self._on_failure:
+                await last_words()
             match error:
                 case StaleAttempt():
                     return None
@@ -139,6 +142,7 @@ class Attempt:
         await self._job.validate(params)
         directions = read_directions(task.input)
         assignment = Assignment(self.delivery, run, params, None, self._cleanup, self._observer, directions)
+        self._on_failure = assignment.on_failure
         if (spec := self._job.workspace) is None:
             product = await self._produce(replace(assignment, publisher=self._lend_publisher))
             folder = {} if product.workspace is None else {"workspace": product.workspace}
@@ -241,6 +245,7 @@ class Attempt:
             scheduled=task.scheduled,
             worker=task.worker_id,
             params_sha256=params_digest(assignment.params),
+            code=self._job.code,
         )
         link = services.orchestrator.link(task.workflow_id)
         previous = predecessor(assignment.run, task)

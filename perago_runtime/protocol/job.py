@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -30,6 +30,8 @@ class Assignment:
     directions: Directions = field(default_factory=Directions)
     publisher: Callable[[Assignment, Source, Callable[[Intent], Intent]], Publisher] | None = None
     """For a job with no folder: publishes under this attempt's fences, with the intent amended."""
+    on_failure: list[Callable[[], Awaitable[None]]] = field(default_factory=list)
+    """What a job puts here is done before a failure is reported. It must not raise."""
 
 
 class Job(Protocol):
@@ -42,6 +44,10 @@ class Job(Protocol):
 
     @property
     def budget(self) -> PublishBudget | None: ...
+
+    @property
+    def code(self) -> str | None:
+        """The digest of the source that it runs, for the stamp."""
 
     async def validate(self, params: Json) -> None:
         """Raise `TaskInputError` for params that cannot work, before any file is moved."""

@@ -39,6 +39,8 @@ class Stamp:
     scheduled: int | None = None
     worker: str | None = None
     params_sha256: str | None = None
+    code: str | None = None
+    """The digest of the task's source."""
     publication: str | None = None
     expected_head: str | None = None
     fence: Strength | None = None

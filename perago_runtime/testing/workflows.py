@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from perago_runtime.api.caller import CallerRunner
+from perago_runtime.authoring.loading import gather
 from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.authoring.values import ParamsCodec
 from perago_runtime.authoring.workflow import Workflow
@@ -21,7 +22,7 @@ from perago_runtime.worker.call import Call, Listener
 from perago_runtime.workflows.builtin.job import builtin_jobs
 from perago_runtime.workflows.local import answers_for, run_here
 from perago_runtime.workflows.manifest import StepEntry
-from perago_runtime.workflows.program import NO_DELAYS, program_for
+from perago_runtime.workflows.program import NO_DELAYS, params_of, program_for
 from perago_runtime.workflows.step_status import StepStatus
 
 
@@ -76,7 +77,7 @@ def run_workflow(
     definition = program.definition | {"timeoutSeconds": 0}
     data = {name: ParamsCodec().encode(value) for name, value in (signals or {}).items()}
     answers = answers_for(definition, data)
-    runner = _Counting(program.code.tasks)
+    runner = _Counting(tasks := gather([flow]).tasks)
 
     async def run(given: object) -> WorkflowRun:
         async with sandbox(fault) as box:
@@ -90,7 +91,7 @@ def run_workflow(
                 await box.services.orchestrator.finish_wait(wait, {})
 
             input = {"workspace": workspace_json(MAIN, await box.seed(files, "")), "params": given}
-            jobs = function_jobs(program.code.tasks, box.services, box.folders, runner)
+            jobs = function_jobs(tasks, box.services, box.folders, runner)
             status = await run_here(
                 definition,
                 input,
@@ -104,7 +105,7 @@ def run_workflow(
             outcome = status.steps, runner.calls, await box.files(""), await box.commits(), box.metrics
             return WorkflowRun(status.state, dict(status.result or {}), status.reason, *outcome)
 
-    return runner.serve(run(program.params.encode(params)))
+    return runner.serve(run(params_of(flow).encode(params)))
 
 
 class _Counting(CallerRunner):

@@ -2,17 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
+from perago_runtime.authoring.loading import Loaded
 from perago_runtime.authoring.task import TaskDefinition
+from perago_runtime.backends.threads import in_thread
 from perago_runtime.protocol.attempt import Services
 from perago_runtime.protocol.job import Job
 from perago_runtime.worker.call import Runner
 from perago_runtime.worker.function_job import FunctionJob
+from perago_runtime.worker.outline import Ask, Outline, outline_of
 from perago_runtime.workspace.folders import Folders
+
+
+def outlined_jobs(
+    outline: Outline, ask: Ask, services: Services, folders: Folders, runner: Runner
+) -> dict[str, Job]:
+    return {
+        task.name: FunctionJob(task, ask, folders, runner, services.orchestrator) for task in outline.tasks
+    }
 
 
 def function_jobs(
     tasks: Iterable[TaskDefinition], services: Services, folders: Folders, runner: Runner
 ) -> dict[str, Job]:
-    return {task.name: FunctionJob(task, folders, runner, services.orchestrator) for task in tasks}
+    """For code that is in this process."""
+    loaded = Loaded(tuple(tasks))
+    return outlined_jobs(outline_of(loaded), ask_here(loaded), services, folders, runner)
+
+
+def ask_here(loaded: Loaded) -> Ask:
+    async def ask(question: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
+        # An author's validator may block, and must not hold up the leases on this loop.
+        return await in_thread(lambda: question(loaded, *args, **options))
+
+    return ask

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -33,6 +34,21 @@ class FunctionFailed(PeragoError):
         super().__init__(reason, code=code, terminal=terminal)
         self.traceback = traceback
 
+    @classmethod
+    def of(cls, error: BaseException) -> FunctionFailed:
+        """Whatever an author's exception does when it is looked at."""
+        reason, traceback = type(error).__name__, ""
+        with suppress(Exception):
+            traceback = user_traceback(error)
+        with suppress(Exception):
+            if isinstance(error, PeragoError):
+                # Raised on purpose, so the reason says it all, unless it was raised over another exception.
+                words = str(getattr(error, "reason", error))
+                traceback = traceback if error.__cause__ else ""
+                return cls(words, code=str(error.code), terminal=bool(error.terminal), traceback=traceback)
+            reason = f"{reason}: {error}".removesuffix(": ")
+        return cls(reason, code="task_exception", traceback=traceback)
+
 
 class Listener(Protocol):
     """Hears from a function while it runs."""
@@ -51,28 +67,31 @@ class Runner(Protocol):
 
 
 def perform(
-    definition: TaskDefinition, call: Call, listener: Listener, is_cancelled: Callable[[], bool]
+    definition: TaskDefinition,
+    call: Call,
+    listener: Listener,
+    is_cancelled: Callable[[], bool],
+    *,
+    files: OpenFiles | None = None,
+    around: AbstractContextManager[object] | None = None,
+    then_exits: bool = False,
 ) -> dict[str, Any]:
-    """Make the call in this process."""
+    """Make the call in this process. If that `then_exits`, the folder is finished and checked afterwards."""
     context = TaskContext(**call.context, is_cancelled=is_cancelled, on_progress=listener.progress)
     folder = None if call.folder is None else Path(call.folder)
-    metrics, files = MetricRecorder(context, listener.measured), OpenFiles(folder) if folder else None
+    files = files or (OpenFiles(folder) if folder else None)
 
     def on_return() -> None:
         if files and definition.workspace and not definition.workspace.read_only:
             files.finish()
 
     try:
-        return invoke(definition, folder, call.params, context, metrics, on_return)
-    except PeragoError as error:
-        # Raised on purpose, so the reason says it all, unless it was raised over another exception.
-        traceback = user_traceback(error) if error.__cause__ else ""
-        raise FunctionFailed(
-            error.reason, code=error.code, terminal=error.terminal, traceback=traceback
-        ) from error
+        metrics = MetricRecorder(context, listener.measured)
+        ending = None if then_exits else on_return
+        return invoke(definition, folder, call.params, context, metrics, ending, around)
     except BaseException as error:  # sys.exit() and a cancelled coroutine are the function's failures too.
-        reason = f"{type(error).__name__}: {error}".removesuffix(": ")
-        raise FunctionFailed(reason, code="task_exception", traceback=user_traceback(error)) from error
+        raise FunctionFailed.of(error) from error
     finally:
-        if files:
-            files.detach_loggers()
+        if files and not then_exits:
+            with suppress(Exception):
+                files.detach_loggers()

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from perago_runtime.authoring.controls import PublishBudget
 from perago_runtime.authoring.specs import WorkspaceSpec
-from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.backends.threads import in_thread
 from perago_runtime.protocol.directions import idempotency_key
 from perago_runtime.protocol.job import Assignment
@@ -15,20 +14,23 @@ from perago_runtime.protocol.publish import Product
 from perago_runtime.protocol.staging import Edits
 from perago_runtime.protocol.wire import MAX_REASON
 from perago_runtime.worker.call import Call, FunctionFailed, Runner
+from perago_runtime.worker.launch_folder import file_time, written_since
+from perago_runtime.worker.outline import Ask, TaskOutline, check_task_params
 from perago_runtime.worker.task_log import TaskLog
 from perago_runtime.workspace.folders import Folders
 
 
 @dataclass(frozen=True, slots=True)
 class FunctionJob:
-    definition: TaskDefinition
+    task: TaskOutline
+    ask: Ask
     folders: Folders
     runner: Runner
     orchestrator: Orchestrator
 
     @property
     def workspace(self) -> WorkspaceSpec | None:
-        return self.definition.workspace
+        return self.task.workspace
 
     @property
     def uses_store(self) -> bool:
@@ -36,22 +38,35 @@ class FunctionJob:
 
     @property
     def budget(self) -> PublishBudget | None:
-        return self.definition.controls.publish_budget
+        return self.task.controls.publish_budget
+
+    @property
+    def code(self) -> str | None:
+        return self.task.code
 
     async def validate(self, params: Json) -> None:
-        # An author's validator may block, and must not hold up the leases on this loop.
-        await in_thread(lambda: self.definition.params.decode(params))
+        if self.workspace:  # With no files to move, the call itself is soon enough.
+            await self.ask(check_task_params, self.task.name, dict(params))
 
     async def produce(self, assignment: Assignment) -> Product:
         spec, source, observer = self.workspace, assignment.source, assignment.observer
         if spec is None or source is None:
             return Product(Edits(), await self._call(assignment, None))
         folder = await assignment.cleanup.enter_async_context(self.folders.filled(source, spec, observer))
+        began = file_time()
         result = await self._call(assignment, str(folder.path))
         if spec.read_only:
             return Product(Edits(), result)
         with observer.phase("compare"):
-            return Product(await folder.changes(), result)
+            edits = await folder.changes()
+        if not edits and (stray := await in_thread(lambda: written_since(began, str(folder.path)))):
+            observer.event(
+                "wrote_elsewhere",
+                advice=f"nothing changed in the task's folder, but {stray!r} was written in the folder that "
+                "the worker was launched from, which is not published. If the function did that, write to "
+                f"`path / {stray!r}` instead.",
+            )
+        return Product(edits, result)
 
     async def _call(self, assignment: Assignment, folder: str | None) -> Json:
         directions = assignment.directions
@@ -60,11 +75,11 @@ class FunctionJob:
         observer, log = assignment.observer, TaskLog(self.orchestrator, assignment)
         try:
             with observer.phase("function"):
-                call = Call(self.definition.name, folder, params, context, observer.traceparent())
+                call = Call(self.task.name, folder, params, context, observer.traceparent())
                 return await self.runner.call(call, log)
         except FunctionFailed as failure:
             if failure.traceback or len(failure.describe()) > MAX_REASON:
-                await log.write(failure.traceback or failure.describe())
+                log.last_words.append(failure.traceback or failure.describe())
             raise
         finally:
             log.returned()

@@ -1,8 +1,9 @@
 """Starts the process that runs functions, and makes sure that it and all it started end together.
 
-`python keeper.py DESCRIPTOR COMMAND...` runs the command until it exits or until standard input
-closes, which is also what the worker's death looks like. It then kills whatever is left, and prints
-the command's exit status. Being a process of its own, it works while a function holds the GIL.
+`python keeper.py DESCRIPTOR COMMAND...` runs the command until it exits. A byte on standard input kills
+it at once. The end of standard input, which is what the worker's death looks like, does so after a moment.
+The keeper then ends whatever is left, and prints the command's exit status. Being a process of its own, it
+works while a function holds the GIL.
 
 This file is run as a script and imports nothing of the package, so that it stays at a few MiB.
 """
@@ -11,10 +12,12 @@ import _thread
 import os
 import signal
 import sys
+import time
 from contextlib import suppress
 
 _PR_SET_PDEATHSIG = 1
 _PR_SET_CHILD_SUBREAPER = 36
+_MOMENT = 1.0
 
 
 def adopt_orphans() -> None:
@@ -37,26 +40,46 @@ def children_of(parent: int) -> set[int]:
     return found
 
 
-def kill(pid: int) -> bool:
+def kill(pid: int, number: int = signal.SIGKILL) -> bool:
     """A negative number names a process group."""
     try:
-        os.kill(pid, signal.SIGKILL)
+        os.kill(pid, number)
     except (ProcessLookupError, PermissionError):
         return False
     return True
 
 
+def flush_c_streams() -> None:
+    """What a native library has printed waits in a buffer of its own."""
+    _call_c("fflush", 0)
+
+
 def _prctl(option: int, value: int) -> None:
     if sys.platform == "linux":
-        with suppress(ImportError, OSError, AttributeError):
-            import ctypes
+        _call_c("prctl", option, value, 0, 0, 0)
 
-            ctypes.CDLL(None).prctl(option, *map(ctypes.c_ulong, (value, 0, 0, 0)))
+
+def _call_c(name: str, *numbers: int) -> None:
+    with suppress(ImportError, OSError, AttributeError):
+        import ctypes
+
+        getattr(ctypes.pythonapi, name)(*map(ctypes.c_ulong, numbers))
 
 
 def _watch_worker(child: int) -> None:
-    os.read(0, 1)
+    if not os.read(0, 1):
+        time.sleep(_MOMENT)
     kill(child)
+
+
+def _let_group_end(group: int) -> None:
+    """A pool's resource tracker ignores SIGTERM, and frees the pool's shared memory once the rest is gone."""
+    give_up = time.monotonic() + _MOMENT
+    kill(-group, signal.SIGTERM)
+    with suppress(ChildProcessError):
+        while time.monotonic() < give_up:
+            if not os.waitpid(-group, os.WNOHANG)[0]:
+                time.sleep(0.005)
 
 
 def _keep(descriptor: int, command: list[str]) -> int:
@@ -70,6 +93,7 @@ def _keep(descriptor: int, command: list[str]) -> int:
     _thread.start_new_thread(_watch_worker, (child,))
     while (ended := os.wait())[0] != child:
         pass
+    _let_group_end(child)
     kill(-child)
     # Each death hands us that process's own children, so go on until none is left.
     while killed := [pid for pid in children_of(os.getpid()) if kill(pid)]:

@@ -14,24 +14,16 @@ from perago_runtime.text import printable
 
 Style: TypeAlias = Literal["plain", "text", "json"]
 
-IDS = ("workflow_id", "task_id", "retry")
-"""With `task`, these name an attempt."""
-
 logger = logging.getLogger("perago")
 
 
 def log_to_stderr(style: Style, level: str = "info") -> None:
-    logger.handlers = [handler(style)]
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter(style))
+    handler.addFilter(_Repeats())
+    logger.handlers = [handler]
     logger.setLevel(level.upper())
-    logger.propagate = False
-
-
-def handler(style: Style, ids: Mapping[str, object] | None = None) -> logging.Handler:
-    """`ids` are for records that are not ours, and so bring none. The mapping may change later."""
-    made = logging.StreamHandler()
-    made.setFormatter(_Formatter(style, {} if ids is None else ids))
-    made.addFilter(_Repeats())
-    return made
+    logger.propagate = logger.disabled = False
 
 
 def current_style() -> Style:
@@ -59,16 +51,15 @@ class _Repeats(logging.Filter):
 
 
 class _Formatter(logging.Formatter):
-    def __init__(self, style: Style, ids: Mapping[str, object]) -> None:
+    def __init__(self, style: Style) -> None:
         super().__init__()
         self.style: Style = style
-        self._ids = ids
 
     def format(self, record: logging.LogRecord) -> str:
         ours: Mapping[str, Any] = getattr(record, "perago", None) or {
             "event": "log",
             "words": record.getMessage(),
-            "fields": {**self._ids, "logger": record.name},
+            "fields": {"logger": record.name},
         }
         fields = dict(ours["fields"])
         if record.exc_info:

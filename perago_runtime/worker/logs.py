@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from logging import DEBUG, ERROR, INFO, WARNING
-from typing import Any
+from typing import Any, cast
 
 from perago_runtime.errors import PeragoError, StaleAttempt
 from perago_runtime.protocol.budget import ShuttingDown
@@ -90,9 +90,12 @@ EVENTS = {
     "process_retired": Kind(
         WARNING,
         "the function left {leftovers} behind, so its process was ended, and with it any work that was "
-        "still going on. Close or wait for such things before returning.",
+        "still going on. Close or wait for such things before returning, or use @task(fresh_process=True).",
         quiet=600,
     ),
+    "process_spent": Kind(INFO, "the process is not used again: {why}", routine=True),
+    "output_skipped": Kind(WARNING, "{lines:,} printed lines came too fast, and are left out of the log"),
+    "code_changed": Kind(ERROR, "taking no more work. {cause}"),
     "listening": Kind(INFO, "health and metrics are at http://{address}"),
     "ready": Kind(INFO, "ready for {tasks}, {slots} at a time"),
     "draining": Kind(INFO, "{signal}: finishing the attempts under way. Send it again to stop at once."),
@@ -113,7 +116,7 @@ EVENTS = {
     "export_failed": Kind(WARNING, "telemetry was not exported, which affects no task. {cause}", quiet=300),
 }
 _PHASE_ENDS = {"function": "returned", "stage": "staged"}
-_NOT_LOGGED = ("measured", "span")
+_NOT_LOGGED = ("measured", "span", "last_lines")
 
 
 class LogObserver(Observer):
@@ -137,6 +140,10 @@ class LogObserver(Observer):
 
     def event(self, name: str, **fields: object) -> None:
         if name in _NOT_LOGGED:
+            return
+        if name in ("output", "log"):  # An author's own words, which our log level has no say in.
+            level, words = cast(int, fields.pop("level", INFO)), str(fields.pop("text"))
+            self._log(level, name, words, fields, always=True)
             return
         if "advice" in fields:
             once = ((self._ids.get("task"), name), math.inf)
@@ -176,18 +183,22 @@ class LogObserver(Observer):
         fields: Fields,
         *,
         error: BaseException | None = None,
+        always: bool = False,
         **hints: object,
     ) -> None:
-        if not logger.isEnabledFor(level):
+        if not (always or logger.isEnabledFor(level)):
             return
         fields = {**self._ids, **fields}
         if traceparent := self.traceparent():
             fields["trace_id"] = traceparent.split("-")[1]
         # The message is whole by itself, for a program that has log handlers of its own.
         message = ": ".join(filter(None, [fields.get("task"), words]))
-        message = printable(f"{message}\n{fields.get('traceback', '')}".rstrip(), keep="\n\t")
+        message = printable(f"{message}\n{fields.get('traceback') or ''}".rstrip(), keep="\n\t")
         details = {"event": name, "words": words, "fields": fields, **hints}
-        logger.log(level, "%s", message, exc_info=error, extra={"perago": details})
+        raised = (type(error), error, error.__traceback__) if error else None
+        logger.handle(
+            logger.makeRecord(logger.name, level, "", 0, "%s", (message,), raised, extra={"perago": details})
+        )
 
 
 class CommandObserver(LogObserver):

@@ -19,10 +19,14 @@ from typing import Any
 
 from perago_runtime.errors import PeragoError
 from perago_runtime.worker.keeper import children_of
+from perago_runtime.worker.pools import working_threads
 
 _WINDING_DOWN_SECONDS = 0.2
-# Started on first use, kept for good, and never given work by the function.
-_HARMLESS_THREADS = ("tqdm.", "opentelemetry.", "perago_runtime.")
+_WAIT = "Close files, and wait for the threads and subprocesses that write them."
+_AT_EXIT = (
+    "Close it. If a library keeps it open until Python exits, as dbt does, use @task(fresh_process=True): "
+    "its process exits before the folder is read."
+)
 # Classes that only `close` completes, outermost first, and the attribute that leads to their file.
 _WRAPPERS = (
     ("tarfile", "TarFile", "fileobj"),
@@ -34,14 +38,17 @@ _WRAPPERS = (
 
 
 class OpenFiles:
-    """Made before the work begins. Threads that exist by then are not held against it."""
+    """Made before the work begins. Threads that are at work by then are not held against it."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self._folder = os.path.join(os.path.realpath(folder), "")
-        self._threads = set(threading.enumerate())
+        self._threads = working_threads()
 
-    def finish(self) -> None:
-        """Flush or close what is open in the folder, or raise if a file there may be incomplete."""
+    def finish(self, *, exiting: bool = False) -> None:
+        """Flush or close what is open in the folder, or raise if a file there may be incomplete.
+
+        A process that is `exiting` normally leaves libraries to close their own files.
+        """
         self.detach_loggers()
         if self.ours():
             gc.collect()  # Files that only a reference cycle kept open close here.
@@ -49,10 +56,11 @@ class OpenFiles:
             raise _still_open(min(files.values()), f"the thread {threads[0].name!r} is running")
         if files := self.ours():
             whole = self._complete(files) | self.mapped()
-            if unknown := set(self.ours().values()) - whole:
-                raise _still_open(min(unknown), "whatever opened it may have more to write")
-        for name in self._subprocesses_files():
-            raise _still_open(name, "a subprocess is writing it")
+            if not exiting and (unknown := set(self.ours().values()) - whole):
+                raise _still_open(min(unknown), "whatever opened it may have more to write", _AT_EXIT)
+        for _, name, is_writing in self._subprocesses_files():
+            if is_writing:
+                raise _still_open(name, "a subprocess is writing it")
 
     def detach_loggers(self) -> None:
         """A handler would open its file again at the next record, when the folder is gone."""
@@ -74,21 +82,29 @@ class OpenFiles:
                         files[descriptor] = name
         return files
 
-    def mapped(self) -> set[str]:
-        """The folder's files that this process has mapped for writing. A mapping has no buffer."""
-        with suppress(OSError), open("/proc/self/maps", "rb") as file:
+    def mapped(self, pid: int | str = "self") -> set[str]:
+        """The folder's files that a process has mapped for writing. A mapping has no buffer."""
+        with suppress(OSError), open(f"/proc/{pid}/maps", "rb") as file:
             if os.fsencode(self._folder) in (maps := file.read()):
                 lines = (line for line in maps.splitlines() if b" rw-s " in line)
                 return {name for line in lines if (name := self._name(os.fsdecode(line.split(None, 5)[-1])))}
         return set()
 
     def new_threads(self) -> list[threading.Thread]:
-        new = [each for each in threading.enumerate() if each not in self._threads and _may_write(each)]
+        """Those that have gone to work since, and do not finish within a moment."""
         give_up = time.monotonic() + _WINDING_DOWN_SECONDS
-        for thread in new:
-            with suppress(RuntimeError):  # It is only just starting.
-                thread.join(max(0.0, give_up - time.monotonic()))
-        return [thread for thread in new if thread in threading.enumerate()]
+        while (new := working_threads() - self._threads) and time.monotonic() < give_up:
+            time.sleep(0.002)
+        return sorted(new, key=lambda thread: thread.name)
+
+    def subprocesses_inside(self) -> set[int]:
+        """Those that stand in the folder, or have a file there open or mapped."""
+        found = {pid for pid, _, _ in self._subprocesses_files()}
+        for pid in _descendants():
+            with suppress(OSError):
+                if self._inside(os.readlink(f"/proc/{pid}/cwd")) or self.mapped(pid):
+                    found.add(pid)
+        return found
 
     def _complete(self, files: dict[int, str]) -> set[str]:
         """Returns the files that are whole though they stay open."""
@@ -110,21 +126,17 @@ class OpenFiles:
             whole.add(files[file.fileno()])
         return whole
 
-    def _subprocesses_files(self) -> Iterator[str]:
-        if not _has_subprocesses():
-            return
-        pending = list(children_of(os.getpid()))
-        for pid in pending:
-            pending += children_of(pid)
-            with suppress(OSError):
-                for link in os.scandir(f"/proc/{pid}/fd"):
+    def _subprocesses_files(self) -> Iterator[tuple[int, str, bool]]:
+        """Who has which file open, and whether for writing."""
+        for pid in _descendants():
+            with suppress(OSError), os.scandir(f"/proc/{pid}/fd") as links:
+                for link in links:
                     with suppress(OSError):  # A descriptor's link has the write bit if it can write.
-                        writable = link.stat(follow_symlinks=False).st_mode & 0o200
-                        if writable and (name := self._name(os.readlink(link))):
-                            yield name
+                        if name := self._name(os.readlink(link)):
+                            yield pid, name, bool(link.stat(follow_symlinks=False).st_mode & 0o200)
 
     def _inside(self, path: str) -> bool:
-        return os.path.realpath(path).startswith(self._folder)
+        return f"{os.path.realpath(path)}/".startswith(self._folder)
 
     def _name(self, real_path: str) -> str | None:
         is_ours = real_path.startswith(self._folder) and not real_path.endswith(" (deleted)")
@@ -146,29 +158,25 @@ def _writers(files: dict[int, str], module: str, name: str, attribute: str | Non
     return found
 
 
-def _still_open(name: str, cause: str) -> PeragoError:
+def _still_open(name: str, cause: str, way_out: str = _WAIT) -> PeragoError:
     return PeragoError(
         f"{name!r} is still open for writing, and {cause}. It may be incomplete, so nothing was published. "
-        "Close files, and wait for the threads and subprocesses that write them.",
+        + way_out,
         code="file_still_open",
     )
 
 
-def _has_subprocesses() -> bool:
+def _descendants() -> list[int]:
     if sys.platform != "linux":
-        return False  # We could not look into them.
+        return []  # We could not look into them.
     try:
         os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)  # Looks, and reaps nobody.
     except ChildProcessError:
-        return False
-    return True
-
-
-def _may_write(thread: threading.Thread) -> bool:
-    if isinstance(thread, threading._DummyThread):  # A native library's, which once called into Python.
-        return False
-    origin = getattr(thread, "_target", None) or type(thread)
-    return not str(getattr(origin, "__module__", "")).startswith(_HARMLESS_THREADS)
+        return []
+    found = list(children_of(os.getpid()))
+    for pid in found:
+        found += children_of(pid)
+    return found
 
 
 def _path_of(descriptor: int) -> str:

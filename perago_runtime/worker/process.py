@@ -1,43 +1,53 @@
-"""The worker's handle on one process that runs task functions."""
+"""The worker's handle on one process that runs authors' code."""
 
 from __future__ import annotations
 
 import asyncio
 import json
 import os
+import secrets
 import signal
 import socket
 import sys
-from collections.abc import Callable, Sequence
+import tempfile
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
+from perago_runtime import errors
 from perago_runtime.authoring.metrics import Measurement
+from perago_runtime.errors import PeragoError
 from perago_runtime.protocol.clock import now
-from perago_runtime.worker import keeper, log_format
-from perago_runtime.worker.call import Call, FunctionFailed, Listener
+from perago_runtime.worker import keeper
+from perago_runtime.worker.call import FunctionFailed, Listener
+from perago_runtime.worker.output import Hear, Output
+
+EXIT_SECONDS = 3.0
+"""How long a process that is not wanted any more has for its threads and exit handlers."""
 
 _LONGEST_MESSAGE = 64 * 1024 * 1024
 
+Message = dict[str, Any]
 
-class Child:
-    def __init__(
-        self, process: asyncio.subprocess.Process, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
-    ) -> None:
-        self._keeper = process
-        self._reader = reader
-        self._writer = writer
+
+class Process:
+    """Nothing else may be called before `start` has returned."""
+
+    def __init__(self, hear: Hear) -> None:
+        self._hear = hear
         self._pid: int | None = None
-        self._closing = False
-        self.exited = asyncio.create_task(self._exit_status())
-        """Done once the process and all that it started are gone."""
+        self._last_resort = Path(tempfile.gettempdir(), f"perago-reply-{secrets.token_hex(16)}")
+        self._posthumous: deque[bytes] = deque()
+        self.is_leaving = False
+        self.is_used = False
+        """Whether a function has been called in it."""
 
-    @classmethod
-    async def start(cls, targets: Sequence[str]) -> Self:
-        """Returns when the tasks are imported. Raises `FunctionFailed`."""
+    async def start(self, targets: Sequence[str], *, only_one: bool) -> Message:
+        """Returns its greeting, once it has imported the targets."""
         try:
-            child = cls(*await _spawn())
+            await self._spawn()
         except OSError as error:
             raise FunctionFailed(
                 f"No process could be started for the function: {error.strerror}. "
@@ -45,129 +55,183 @@ class Child:
                 code="process_died",
             ) from None
         try:
-            child._send(targets=list(targets), path=sys.path, log_style=log_format.current_style())
-            greeting = await child._receive()
-            if greeting is None:
-                reason = f"The process {_fate(child.exited.result())} while it imported the tasks."
-                raise FunctionFailed(f"{reason} Its last words are in the log.", code="import_failed")
-            if failure := greeting.get("failed"):
-                raise FunctionFailed(**failure)
-            child._pid = greeting["ready"]
+            paths = {"path": sys.path, "last_resort": str(self._last_resort)}
+            self._send(targets=list(targets), only_one=only_one, **paths)
+            if (greeting := await self._receive()) is None:
+                reason = f"The process {fate(self.exited.result())} while it imported the tasks."
+                raise errors.TaskDefinitionError(f"{reason} Its last words are above.", code="import_failed")
+            if "failed" in greeting:
+                await self.leave()
+                raise error_in(greeting)
         except BaseException:
-            await child.close()
+            await self.kill()
             raise
-        return child
+        self._pid = greeting["ready"]
+        return greeting
 
-    @property
-    def is_alive(self) -> bool:
-        return not self._closing and not self.exited.done()
-
-    async def call(self, call: Call, listener: Listener, notice: Callable[[], float]) -> dict[str, Any]:
-        """When cancelled, the function is told, and is stopped after `notice()` seconds."""
-        self._send(call={name: getattr(call, name) for name in call.__slots__})
-        reading = asyncio.create_task(self._last_message(listener))
+    async def request(
+        self, listener: Listener | None, notice: Callable[[], float], **request: object
+    ) -> Message:
+        """When cancelled, the function is told. After `notice()` seconds it is interrupted, then killed."""
+        self._send(**request)
+        reading = asyncio.create_task(self._reply(listener))
         try:
-            reply = await asyncio.shield(reading)
+            return await asyncio.shield(reading)
         except BaseException:
+            self.is_leaving, told = True, now()
             try:
-                told = now()
                 self._send(cancel=True)
-                while not reading.done() and (left := told + notice() - now()) > 0:
-                    await asyncio.wait([reading], timeout=min(left, 0.1))  # The notice may shrink.
+                await _until(reading, lambda: told + notice())
+                self._send(interrupt=True)
+                self._send(exit={"seconds": EXIT_SECONDS})
+                await _until(self.exited, lambda: told + 1.5 * notice())
             finally:
                 reading.cancel()
-                await self.close()
+                await self.kill()
             raise
-        if leftovers := reply.get("leftovers"):
-            await self.close()
-            listener.event("process_retired", leftovers=", ".join(leftovers[:5]))
-        if failure := reply.get("failed"):
-            raise FunctionFailed(**failure)
-        return dict(reply["result"])
 
-    async def close(self) -> None:
-        self._closing = True
-        if self._keeper.stdin:
+    async def leave(self, seconds: float = EXIT_SECONDS, *, publishing: bool = False) -> Message:
+        """Let it exit as a script does, and kill it if that takes too long.
+
+        If its last folder is for `publishing`, this raises unless the files there are known to be whole.
+        """
+        self.is_leaving, verdict = True, None
+        try:
+            self._send(exit={"seconds": seconds, "publishing": publishing})
+            with suppress(TimeoutError):
+                async with asyncio.timeout(seconds + min(seconds, 10.0)) as limit:
+                    while verdict is None and (message := await self._receive()):
+                        verdict = message.get("exiting")
+                    if verdict and verdict.get("open"):  # A database may need long to close.
+                        limit.reschedule(None)
+                    await asyncio.shield(self.exited)
+        finally:
+            await self.kill()
+        if publishing and verdict and "failed" in verdict:
+            raise FunctionFailed(**verdict["failed"])
+        if publishing and (not verdict or (verdict.get("open") and self.exited.result())):
+            raise FunctionFailed(
+                f"The function returned, but its process {fate(self.exited.result())} as it was ending, so "
+                "its files may be incomplete. Nothing was published. Close them before returning.",
+                code="process_died",
+            )
+        return verdict or {}
+
+    async def kill(self) -> None:
+        self.is_leaving = True
+        if self._keeper.stdin and not self._keeper.stdin.is_closing():
+            if not self.exited.done():
+                self._keeper.stdin.write(b"k")
             self._keeper.stdin.close()
         await asyncio.shield(self.exited)
         self._writer.close()
 
+    def forget(self) -> None:
+        """Once it has exited, and nobody is listening any more."""
+        self.output.pass_to(self._hear)
+        self.output.close()
+
+    async def _spawn(self) -> None:
+        ours, theirs = socket.socketpair()
+        descriptor, closing = str(theirs.fileno()), [theirs.detach()]
+        try:
+            reading, writing = os.pipe()
+            closing += [writing, reading]
+            self._reader, self._writer = await asyncio.open_connection(sock=ours, limit=_LONGEST_MESSAGE)
+            # A new interpreter, never a fork: that is unsafe with threads, and on macOS. A session of its
+            # own keeps Ctrl-C from it. UTF-8 mode gives files the same names in any locale.
+            self._keeper = await asyncio.create_subprocess_exec(
+                *(sys.executable, "-S", "-P", keeper.__file__, descriptor),
+                *(sys.executable, "-X", "utf8", "-P", "-m", "perago_runtime.worker.child", descriptor),
+                stdin=asyncio.subprocess.PIPE,
+                stdout=asyncio.subprocess.PIPE,
+                stderr=writing,
+                pass_fds=closing[:1],
+                start_new_session=True,
+                env=_environment(),
+            )
+            self.output = Output(closing.pop(), self._hear)
+        except BaseException:
+            self._writer.close() if hasattr(self, "_writer") else ours.close()
+            raise
+        finally:
+            for each in closing:
+                os.close(each)
+        self.exited = asyncio.create_task(self._exit_status())
+        """Done once the process and all that it started are gone."""
+
     async def _exit_status(self) -> int:
         printed = await self._keeper.stdout.read() if self._keeper.stdout else b""
         own_status = await self._keeper.wait()
+        with suppress(OSError):
+            self._posthumous.extend(self._last_resort.read_bytes().splitlines())
+            self._last_resort.unlink()
         if printed:
             return int(printed)
         if self._pid:  # The keeper itself was killed, so its work falls to us.
             keeper.kill(-self._pid)
         return own_status
 
-    async def _last_message(self, listener: Listener) -> dict[str, Any]:
+    async def _reply(self, listener: Listener | None) -> Message:
         while True:
             match message := await self._receive():
                 case None:
                     return {"failed": {"reason": _death(self.exited.result()), "code": "process_died"}}
-                case {"progress": progress}:
-                    listener.progress(*progress)
-                case {"measurement": measurement}:
-                    listener.measured(Measurement(**measurement))
-                case {"event": name, "fields": fields}:
-                    listener.event(name, **fields)
-                case _:
+                case {"result": _} | {"failed": _}:
                     return message
+                case {"progress": progress} if listener:
+                    listener.progress(*progress)
+                case {"measurement": measurement} if listener:
+                    listener.measured(Measurement(**measurement))
+                case {"event": name, "fields": fields} if listener:
+                    listener.event(name, **fields)
 
     def _send(self, **message: object) -> None:
         if not self._writer.is_closing():
             self._writer.write(json.dumps(message).encode() + b"\n")
 
-    async def _receive(self) -> dict[str, Any] | None:
+    async def _receive(self) -> Message | None:
         """None if the process has ended."""
         with suppress(ConnectionError):
             while not self._reader.at_eof():
                 # A measurement or a span can be too long, or be garbled by a copy that the function forked.
                 with suppress(ValueError, TypeError):
                     return dict(json.loads(await self._reader.readline()))
-        await asyncio.wait([self.exited], timeout=1.0)  # Its own status says more than our kill would.
-        await self.close()
+        self.is_leaving = True
+        await asyncio.shield(self.exited)  # A function that closed the socket may still be at work.
+        while self._posthumous:
+            with suppress(ValueError, TypeError):
+                return dict(json.loads(self._posthumous.popleft()))
         return None
 
 
-async def _spawn() -> tuple[asyncio.subprocess.Process, asyncio.StreamReader, asyncio.StreamWriter]:
-    ours, theirs = socket.socketpair()
-    descriptor = str(theirs.fileno())
-    try:
-        # A new interpreter, never a fork: that is unsafe with threads, and on macOS. A session of its
-        # own keeps Ctrl-C from it.
-        process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-S", "-P", keeper.__file__, descriptor),
-            *(sys.executable, "-P", "-m", "perago_runtime.worker.child", descriptor),
-            stdin=asyncio.subprocess.PIPE,
-            stdout=asyncio.subprocess.PIPE,
-            pass_fds=[theirs.fileno()],
-            start_new_session=True,
-            env=_environment(),
-        )
-    except BaseException:
-        ours.close()
-        raise
-    finally:
-        theirs.close()
-    return process, *await asyncio.open_connection(sock=ours, limit=_LONGEST_MESSAGE)
+def error_in(reply: Mapping[str, Any]) -> PeragoError:
+    """One of our own errors keeps its class, which decides a command's exit code."""
+    failure = FunctionFailed(**reply["failed"])
+    if kind := vars(errors).get(reply.get("kind", "")):
+        return kind(failure.reason, code=failure.code, terminal=failure.terminal)  # type: ignore[no-any-return]
+    return failure
 
 
-def _environment() -> dict[str, str]:
-    """Ours, and a way to this package where it is not installed."""
-    home = Path(__file__).absolute().parents[2]
-    if home.name in ("site-packages", "dist-packages"):
-        return dict(os.environ)
-    paths = filter(None, [str(home), os.environ.get("PYTHONPATH")])
-    return {**os.environ, "PYTHONPATH": os.pathsep.join(paths)}
-
-
-def _fate(status: int) -> str:
+def fate(status: int) -> str:
     if status >= 0:
         return f"exited with status {status}"
     name = next((each.name for each in signal.Signals if each == -status), f"signal {-status}")
     return f"was killed by {name}"
+
+
+async def _until(done: asyncio.Future[Any], deadline: Callable[[], float]) -> None:
+    while not done.done() and (left := deadline() - now()) > 0:
+        await asyncio.wait([done], timeout=min(left, 0.1))  # The deadline may come nearer.
+
+
+def _environment() -> dict[str, str]:
+    """Ours, and a way to this package where it is not installed."""
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONIOENCODING"}
+    home = Path(__file__).absolute().parents[2]
+    if home.name not in ("site-packages", "dist-packages"):
+        environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(home), os.environ.get("PYTHONPATH")]))
+    return environment
 
 
 def _death(status: int) -> str:
@@ -176,5 +240,5 @@ def _death(status: int) -> str:
     elif status == -signal.SIGKILL:
         hint = "Often that means that memory ran out."
     else:
-        hint = "See the worker's log."
-    return f"The function's process {_fate(status)}. {hint}"
+        hint = "See what it printed."
+    return f"The function's process {fate(status)}. {hint}"

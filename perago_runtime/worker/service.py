@@ -7,7 +7,6 @@ import gc
 import os
 import signal
 import sys
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -16,9 +15,8 @@ from typing import TYPE_CHECKING, Self
 from perago_runtime import __version__
 from perago_runtime.authoring.controls import PublishBudget
 from perago_runtime.authoring.specs import MetricSpec
-from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.backends.choose import Backends
-from perago_runtime.errors import TaskDefinitionError
+from perago_runtime.errors import PeragoError
 from perago_runtime.protocol.attempt import Services
 from perago_runtime.protocol.job import Job
 from perago_runtime.protocol.observer import Observer
@@ -26,20 +24,18 @@ from perago_runtime.protocol.orchestrator import Delivery, Json
 from perago_runtime.settings import Settings
 from perago_runtime.worker import startup
 from perago_runtime.worker.breaker import Breaker
-from perago_runtime.worker.call import FunctionFailed
-from perago_runtime.worker.children import Children
+from perago_runtime.worker.children import STOP_SECONDS, Children
 from perago_runtime.worker.exports import Exports
 from perago_runtime.worker.health import Health, listening
 from perago_runtime.worker.log_format import Style, log_to_stderr
 from perago_runtime.worker.logs import LogObserver
+from perago_runtime.worker.outline import TaskOutline
 from perago_runtime.worker.worker import Worker
 
 if TYPE_CHECKING:
     from perago_runtime.worker.telemetry.providers import Telemetry
 
 SIGNALS = (signal.SIGTERM, signal.SIGINT)
-EXIT_SECONDS = 2.0
-"""How long the threads of users' modules may hold up the exit."""
 
 
 class Service:
@@ -53,6 +49,7 @@ class Service:
         self._telemetry: Telemetry | None = None
         self._observe: Callable[[Delivery | None], Observer] = LogObserver
         self._exit_code: int | None = None
+        self._was_signalled = False
 
     def __enter__(self) -> Self:
         # Nothing is under way yet. Without a handler, process 1 of a container would ignore the signal.
@@ -69,9 +66,6 @@ class Service:
         self._stack.close()
         if self._exit_code is not None:
             self.observer.event("stopped")
-            last_resort = threading.Timer(EXIT_SECONDS, os._exit, [self._exit_code])
-            last_resort.daemon = True
-            last_resort.start()
 
     @property
     def observer(self) -> Observer:
@@ -80,7 +74,7 @@ class Service:
     async def serve(
         self,
         jobs: Mapping[str, Job],
-        tasks: Sequence[TaskDefinition],
+        tasks: Sequence[TaskOutline],
         *,
         backends: Backends,
         services: Services,
@@ -89,7 +83,7 @@ class Service:
         domain: str | None,
     ) -> int:
         """Work until a signal, and return the exit code. `tasks` are the jobs that run in `children`."""
-        starting = asyncio.create_task(self._start_up(jobs, backends, children, slots if tasks else 0))
+        starting = asyncio.create_task(self._start_up(jobs, backends, children, slots))
         self._on_signal(lambda _: self._give_up(starting))
         await asyncio.wait([starting])
         if self._exit_code is not None:
@@ -108,11 +102,12 @@ class Service:
             domain=domain,
             observe=self._observe,
             long_poll=startup.long_poll_for(registered.values()),
-            capacity=(lambda: children.size) if tasks else None,
+            capacity=lambda: children.size,
             breaker=breaker,
         )
         self._health.why_not_ready = lambda: children.problem
         self._on_signal(lambda number: self._drain(number, worker, children, _notice(jobs)))
+        children.on_other_code = lambda error: self._give_way(error, worker, children)
         async with asyncio.TaskGroup() as group:
             chores = [group.create_task(self._health.beat())]
             chores += [group.create_task(breaker.watch())] if breaker else []
@@ -146,10 +141,7 @@ class Service:
                 group.create_task(children.warm_up(processes))
                 checks = group.create_task(startup.check_servers(backends, jobs))
         except ExceptionGroup as failures:
-            first = failures.exceptions[0]
-            if isinstance(first, FunctionFailed):
-                raise TaskDefinitionError(f"In a task process: {first.reason}", code=first.code) from None
-            raise first from None
+            raise failures.exceptions[0] from None
         return checks.result()
 
     def _give_up(self, starting: asyncio.Task[dict[str, Json]]) -> None:
@@ -158,8 +150,8 @@ class Service:
 
     def _drain(self, number: signal.Signals, worker: Worker, children: Children, notice: float) -> None:
         self._health.why_not_ready = lambda: "draining"
-        if self._exit_code is None:
-            self._exit_code = 0
+        if not self._was_signalled:
+            self._was_signalled, self._exit_code = True, self._exit_code or 0
             self.observer.event("draining", signal=number.name)
             children.wind_down(notice)
             worker.drain()
@@ -168,6 +160,15 @@ class Service:
             self.observer.event("stopping", signal=number.name)
             children.wind_down(0.0)
             worker.stop(hand_back=True)
+
+    def _give_way(self, error: PeragoError, worker: Worker, children: Children) -> None:
+        """The code on the disk is no longer the worker's. The exit code has a supervisor start a new one."""
+        if self._exit_code is None:
+            self._exit_code = 1
+            self._health.why_not_ready = error.describe
+            self.observer.event("code_changed", cause=error.reason)
+            children.wind_down(STOP_SECONDS)
+            worker.drain(unhurried=True)
 
     def _on_signal(self, handle: Callable[[signal.Signals], object]) -> None:
         for number in SIGNALS:

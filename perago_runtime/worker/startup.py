@@ -5,17 +5,15 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Iterable, Mapping, Sequence
 
-from perago_runtime.authoring.task import TaskDefinition
-from perago_runtime.authoring.taskdef import render_taskdef
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import UsageError
 from perago_runtime.protocol.job import Job
 from perago_runtime.protocol.observer import Observer
 from perago_runtime.protocol.orchestrator import Json
+from perago_runtime.worker.outline import TaskOutline
 from perago_runtime.worker.worker import LONG_POLL
 
 _LIMITS = ("responseTimeoutSeconds", "timeoutSeconds", "totalTimeoutSeconds")
-_TIMEOUTS = (*_LIMITS, "pollTimeoutSeconds", "timeoutPolicy")
 
 
 def require_settings(backends: Backends, jobs: Mapping[str, Job]) -> None:
@@ -56,13 +54,13 @@ async def check_servers(backends: Backends, jobs: Mapping[str, Job]) -> dict[str
 
 
 def warn_of_differences(
-    tasks: Sequence[TaskDefinition], registered: Mapping[str, Json], observer: Observer
+    tasks: Sequence[TaskOutline], registered: Mapping[str, Json], observer: Observer
 ) -> None:
     for task in tasks:
-        ours, theirs = render_taskdef(task), registered[task.name]
+        ours, theirs = task.timeouts, registered[task.name]
         differences = [
             f"{key}={theirs.get(key) or 0} where the code has {ours[key]}"
-            for key in _TIMEOUTS
+            for key in ours
             if (theirs.get(key) or 0) != ours[key]
         ]
         if differences:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from contextlib import suppress
+from typing import cast
 
 from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.errors import PeragoError
@@ -29,6 +30,9 @@ class TaskLog:
         self._writer: asyncio.Task[None] | None = None
         self._returned = asyncio.Event()
         self._loop = asyncio.get_running_loop()
+        self.last_words: list[str] = []
+        """For the task's log, should the attempt fail: what the function printed last, and its traceback."""
+        assignment.on_failure.append(self._write_last_words)
         assignment.cleanup.push_async_callback(self._close)
 
     def progress(self, done: float, total: float | None, message: str) -> None:
@@ -39,7 +43,10 @@ class TaskLog:
         self._observer.event("measured", measurement=measurement)
 
     def event(self, name: str, **fields: object) -> None:
-        self._observer.event(name, **fields)
+        if name != "last_lines":
+            self._observer.event(name, **fields)
+        elif lines := cast(list[str], fields["lines"]):
+            self.last_words.append("\n".join(["The last that it printed:", *lines]))
 
     def returned(self) -> None:
         """The function is over, so its last progress need not wait its turn."""
@@ -49,6 +56,10 @@ class TaskLog:
         with suppress(PeragoError, TimeoutError):  # The worker's own log has it too.
             async with asyncio.timeout(WRITE_SECONDS):
                 await self._orchestrator.log(self._delivery, printable(text, keep="\n\t"))
+
+    async def _write_last_words(self) -> None:
+        for words in self.last_words:
+            await self.write(words)
 
     def _note(self, progress: tuple[float, float | None, str]) -> None:
         self._latest = progress

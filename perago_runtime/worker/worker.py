@@ -57,7 +57,7 @@ class Worker:
         self._wait = long_poll if len(jobs) == 1 else 0.0
         self._busy: dict[asyncio.Task[None], Attempt | None] = {}
         """The slots in use. One holds no attempt while it polls."""
-        self._draining = False
+        self._draining = self._is_hurried = False
         self._changed = asyncio.Event()
         # A restarted container has its host name and process id again, hence the random part.
         self.name = f"{socket.gethostname()}-{os.getpid()}-{services.random.getrandbits(24):06x}"
@@ -80,11 +80,15 @@ class Worker:
                     async with asyncio.timeout_at(min(due, now() + _LOOK_AGAIN)):
                         await self._changed.wait()
 
-    def drain(self) -> None:
-        """Take no more work. Each attempt has its shutdown grace to finish, or to hand its task back."""
-        if not self._draining:
-            self._draining = True
-            self._changed.set()
+    def drain(self, *, unhurried: bool = False) -> None:
+        """Take no more work. Each attempt has its shutdown grace to finish, or to hand its task back.
+
+        Where nobody is waiting to kill the worker, it can be `unhurried`, and they have all their time.
+        """
+        self._draining = True
+        self._changed.set()
+        if not unhurried and not self._is_hurried:
+            self._is_hurried = True
             for slot, attempt in self._busy.items():
                 # A poll is left to finish: abandoning it would strand its task.
                 _abandon(slot, after=attempt.drain() if attempt else self._wait + LAST_POLL_SECONDS)

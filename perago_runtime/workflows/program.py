@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from perago_runtime.authoring.loading import Loaded, gather
+from perago_runtime.authoring.loading import Loaded
 from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.authoring.values import ParamsCodec
 from perago_runtime.authoring.workflow import Workflow, declared
@@ -27,31 +27,39 @@ NO_DELAYS = {"retryDelaySeconds": 0, "backoffJitterMs": 0}
 class Program:
     name: str
     definition: dict[str, Any]
-    companions: Sequence[Json]
-    code: Loaded
-    """What a worker needs to serve it."""
-    params: ParamsCodec
+    companions: list[dict[str, Any]]
     prefix: str | None
     """Of its folder, which for a workflow is the root. None if it takes no folder."""
+    is_workflow: bool = False
     width: int = 1
     """The most tasks that it has under way at once."""
-
-    @property
-    def is_workflow(self) -> bool:
-        return bool(self.code.workflows)
 
 
 def program_for(what: TaskDefinition | Workflow, *, overrides: Mapping[str, Any] | None = None) -> Program:
     """`overrides` replace TaskDef fields in all of its tasks."""
-    code = gather([what])
     if isinstance(what, TaskDefinition):
         definition = lone_workflow(what, overrides=None if overrides is None else dict(overrides))
-        prefix = what.workspace.prefix if what.workspace else None
-        return Program(what.name, definition, (), code, what.params, prefix)
+        return Program(what.name, definition, [], what.workspace.prefix if what.workspace else None)
     compiled = compile_workflow(what, overrides=overrides)
     prefix = "/" if compiled.takes_folder else None
-    params = declared(what).params
-    return Program(what.name, compiled.definition, compiled.companions, code, params, prefix, width(what))
+    return Program(what.name, compiled.definition, compiled.companions, prefix, True, width(what))
+
+
+def params_of(what: TaskDefinition | Workflow) -> ParamsCodec:
+    return what.params if isinstance(what, TaskDefinition) else declared(what).params
+
+
+def program_of(loaded: Loaded, overrides: dict[str, Any] | None = None) -> Program:
+    """A question, like the next, about code that was loaded for one task or workflow."""
+    return program_for(_subject(loaded), overrides=overrides)
+
+
+def check_params(loaded: Loaded, params: dict[str, Any]) -> None:
+    params_of(_subject(loaded)).decode(params)
+
+
+def _subject(loaded: Loaded) -> TaskDefinition | Workflow:
+    return loaded.workflows[0] if loaded.workflows else loaded.tasks[0]
 
 
 async def start_registered(

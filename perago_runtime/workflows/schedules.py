@@ -6,7 +6,8 @@ import hashlib
 from collections.abc import Mapping
 from typing import Any
 
-from perago_runtime.authoring.workflow import Workflow, declared
+from perago_runtime.authoring.loading import Loaded
+from perago_runtime.authoring.workflow import declared
 from perago_runtime.errors import TaskInputError, UsageError
 from perago_runtime.protocol.names import Location
 from perago_runtime.protocol.orchestrator import Json
@@ -14,15 +15,22 @@ from perago_runtime.protocol.wire import workspace_json
 from perago_runtime.workflows.compiler.constructs import reference_for
 
 
-def schedule_name(flow: Workflow) -> str:
+def schedule_name(workflow: str) -> str:
     """Conductor allows only letters, digits and `_` in it."""
-    return f"perago_{reference_for(flow.name)}_{hashlib.sha256(flow.name.encode()).hexdigest()[:8]}"
+    return f"perago_{reference_for(workflow)}_{hashlib.sha256(workflow.encode()).hexdigest()[:8]}"
 
 
 def schedule_for(
-    flow: Workflow, existing: Json | None, *, on: Location | None, params: Json | None, domain: str | None
-) -> Json | None:
-    """What is not given stays as the existing schedule has it, and so does a pause."""
+    loaded: Loaded,
+    name: str,
+    existing: Json | None,
+    *,
+    on: str | None,
+    params: Json | None,
+    domain: str | None,
+) -> dict[str, Any] | None:
+    """A question. What is not given stays as the existing schedule has it, and so does a pause."""
+    flow = next(flow for flow in loaded.workflows if flow.name == name)
     about = declared(flow)
     if about.options.schedule is None:
         return None
@@ -30,7 +38,7 @@ def schedule_for(
     kept: Mapping[str, Any] = earlier.get("input") or {}
     input = {"params": (kept.get("params") or {}) if params is None else params}
     if any(task.workspace for task in about.tasks):
-        input["workspace"] = workspace_json(on, None) if on else kept.get("workspace")
+        input["workspace"] = workspace_json(Location.parse(on), None) if on else kept.get("workspace")
         if input["workspace"] is None:
             raise UsageError(
                 f"{flow.name} has a schedule, and works on a folder. Say where with --on REPOSITORY/BRANCH."

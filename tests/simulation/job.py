@@ -22,6 +22,7 @@ class ScriptedJob:
     """Called as the function starts."""
     started: bool = False
     finished: bool = False
+    code = None
 
     async def validate(self, params):
         pass

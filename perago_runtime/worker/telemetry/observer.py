@@ -83,7 +83,7 @@ class TelemetryObserver(LogObserver):
             super().event("metric_dropped", metric=problem[0], cause=problem[1])
 
     def _trace(self, name: str, fields: Mapping[str, Any]) -> None:
-        if self._tracing is None or name in ("measured", "phase", "returned", "staged"):
+        if self._tracing is None or name in ("measured", "phase", "returned", "staged", "output", "log"):
             return
         if name == "span":
             self._tracing.processor.on_end(unpack(fields["span"], self._tracing.resource))

@@ -18,6 +18,7 @@ from perago_runtime.protocol.stamp import Stamp, params_digest, read_stamp
 from perago_runtime.protocol.store import Commit, CommitId, MergeRefused
 from perago_runtime.protocol.survey import commits_between
 from perago_runtime.protocol.wire import read_workspace, workspace_json
+from perago_runtime.worker.outline import fill_workflow_params
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.builtin.stamps import since, stamped
 from perago_runtime.workflows.private import branch_name, copy_of, newest, pinned
@@ -28,9 +29,7 @@ REFUSALS_RETRIED = 3
 
 async def open_run(order: Order) -> Product:
     """Check the params and fill in their defaults, pin the head, and make the private branch."""
-    params = order.params.get("params")
-    if codec := order.codecs.get(order.params["workflow"]):
-        params = codec.encode(codec.decode(params))
+    params = await order.ask(fill_workflow_params, order.params["workflow"], order.params.get("params"))
     if order.params.get("scheduled") and await _is_in_the_way(order):
         return outcome(busy=True)
     if "workspace" not in order.input:

@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass
 
-from perago_runtime.authoring.values import ParamsCodec
-from perago_runtime.authoring.workflow import Workflow, declared
+from perago_runtime.authoring.loading import Loaded
+from perago_runtime.authoring.workflow import Workflow
 from perago_runtime.errors import TaskInputError
 from perago_runtime.protocol.attempt import Services
 from perago_runtime.protocol.job import Assignment, Job
 from perago_runtime.protocol.orchestrator import Json
 from perago_runtime.protocol.publish import Product
+from perago_runtime.worker.assembly import ask_here
+from perago_runtime.worker.outline import Ask, Outline, outline_of
 from perago_runtime.workflows.builtin import forward, plan, undo
 from perago_runtime.workflows.builtin.order import Order
 from perago_runtime.workflows.compiler.constructs import builtin_name
@@ -32,10 +34,11 @@ OPERATIONS: Mapping[str, Callable[[Order], Awaitable[Product]]] = {
 @dataclass(frozen=True)
 class BuiltinJob:
     services: Services
-    codecs: Mapping[str, ParamsCodec]
+    ask: Ask
     uses_store: bool
     workspace = None
     budget = None
+    code = None
 
     async def validate(self, params: Json) -> None:
         if str(params.get("op")) not in OPERATIONS:
@@ -44,15 +47,16 @@ class BuiltinJob:
             )
 
     async def produce(self, assignment: Assignment) -> Product:
-        return await OPERATIONS[assignment.params["op"]](Order(assignment, self.services, self.codecs))
+        return await OPERATIONS[assignment.params["op"]](Order(assignment, self.services, self.ask))
+
+
+def outlined_builtins(outline: Outline, ask: Ask, services: Services) -> dict[str, Job]:
+    return {
+        builtin_name(flow.name): BuiltinJob(services, ask, flow.takes_folder) for flow in outline.workflows
+    }
 
 
 def builtin_jobs(workflows: Iterable[Workflow], services: Services) -> dict[str, Job]:
-    return {
-        builtin_name(flow.name): BuiltinJob(
-            services,
-            {f.name: declared(f).params for f in declared(flow).family},
-            uses_store=any(task.workspace for task in declared(flow).tasks),
-        )
-        for flow in workflows
-    }
+    """For code that is in this process."""
+    loaded = Loaded((), tuple(workflows))
+    return outlined_builtins(outline_of(loaded), ask_here(loaded), services)

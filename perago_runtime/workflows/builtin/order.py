@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from perago_runtime.authoring.values import ParamsCodec
 from perago_runtime.protocol.attempt import Services
 from perago_runtime.protocol.classify import Intent
 from perago_runtime.protocol.directions import OnAdvance
@@ -16,14 +14,14 @@ from perago_runtime.protocol.publish import Product, Publisher
 from perago_runtime.protocol.source import Source, pin
 from perago_runtime.protocol.staging import Edits
 from perago_runtime.protocol.wire import read_workspace, workspace_json
+from perago_runtime.worker.outline import Ask
 
 
 @dataclass(frozen=True)
 class Order:
     assignment: Assignment
     services: Services
-    codecs: Mapping[str, ParamsCodec]
-    """The params of the workflow and of its children, by name."""
+    ask: Ask
 
     @property
     def params(self) -> Json:

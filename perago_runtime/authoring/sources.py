@@ -1,0 +1,155 @@
+"""Which source files are a task's code, and a digest that names them.
+
+They are the task's module and the project's own modules that it imports, however deeply, and inside
+functions too. The project's own are those in the task's top-level package, and those beside it or in the
+current directory.
+"""
+
+from __future__ import annotations
+
+import ast
+import functools
+import hashlib
+import inspect
+import os
+import sys
+import sysconfig
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from importlib import machinery
+from pathlib import Path
+from types import CodeType
+from typing import Any
+
+from perago_runtime.authoring.importing import project_roots
+
+_OURS = Path(__file__).parents[1]
+_as_imported: dict[str, bytes] = {}
+
+
+def watch_imports() -> None:
+    """From now on, remember the very bytes that each module outside an installation is made from."""
+    find = machinery.FileFinder.path_hook(
+        (machinery.ExtensionFileLoader, machinery.EXTENSION_SUFFIXES),
+        (_FromSource, machinery.SOURCE_SUFFIXES),
+        (machinery.SourcelessFileLoader, machinery.BYTECODE_SUFFIXES),
+    )
+
+    def hook(folder: str) -> Any:
+        if _is_installed(Path(folder).absolute()):
+            raise ImportError
+        return find(folder)
+
+    sys.path_hooks.insert(0, hook)
+    sys.path_importer_cache.clear()
+
+
+class _FromSource(machinery.SourceFileLoader):
+    """Cached bytecode is judged by whole seconds and size, so it can hide a quick edit."""
+
+    def get_code(self, fullname: str) -> CodeType:
+        source = _as_imported[self.path] = self.get_data(self.path)
+        return compile(source, self.path, "exec", dont_inherit=True)
+
+
+def code_digest(fn: Callable[..., Any]) -> str | None:
+    """The same on any machine and in any folder. None for a function that has no file."""
+    if not (files := code_files(fn)):
+        return None
+    home = os.path.dirname(next(iter(files)))
+    lines = sorted(f"{os.path.relpath(file, home)}\0{digest}\n" for file, digest in files.items())
+    return hashlib.sha256(os.fsencode("".join(lines))).hexdigest()
+
+
+def code_files(fn: Callable[..., Any]) -> dict[str, str]:
+    """Each file's digest, by its path. The function's own comes first."""
+    if (place := _place_of(fn)) is None:
+        return {}
+    file, root = place
+    top = file.relative_to(root).parts[0].removesuffix(".py")
+    roots = [each for each in dict.fromkeys([root, *project_roots()]) if not _is_installed(each)]
+    found: dict[str, str] = {}
+    pending = [file, *_on_the_way(root, file.parent.relative_to(root).parts)]
+    for file in pending:
+        if str(file) in found or file.is_relative_to(_OURS) or (source := _source(str(file))) is None:
+            continue
+        found[str(file)] = _digest(source)
+        for level, parts in _imports(source):
+            starts = file.parents[level - 1 : level] if level else [root] if parts[0] == top else roots
+            pending += next(filter(None, (list(_on_the_way(start, parts)) for start in starts)), [])
+    return found
+
+
+class Imported:
+    """Tells of each of the project's modules once, when this process has imported it."""
+
+    def __init__(self, functions: list[Callable[..., Any]]) -> None:
+        places = filter(None, map(_place_of, functions))
+        self._packages = {root / file.relative_to(root).parts[0] for file, root in places}
+        self._seen: set[str] = set()
+
+    def new_files(self) -> list[str]:
+        """Of all the modules that are new since the last time, the project's or not."""
+        names = sys.modules.keys() - self._seen
+        self._seen |= names
+        files = (inspect.getattr_static(sys.modules.get(name), "__file__", None) for name in names)
+        return [file for file in files if isinstance(file, str)]
+
+    def digests(self, files: list[str]) -> dict[str, str]:
+        """Of those that are the project's."""
+        packages, roots = tuple(map(str, self._packages)), tuple(f"{root}/" for root in project_roots())
+        own = (f for f in files if f.startswith(packages) or (f in _as_imported and f.startswith(roots)))
+        return {file: _digest(source) for file in own if (source := _source(file)) is not None}
+
+
+def _place_of(fn: Callable[..., Any]) -> tuple[Path, Path] | None:
+    """Its file, and the folder that holds its top-level package or module."""
+    names = getattr(inspect.unwrap(fn), "__globals__", {})
+    if not isinstance(names.get("__file__"), str):
+        return None
+    file = Path(names["__file__"]).absolute()
+    package = [part for part in (names.get("__package__") or "").split(".") if part]
+    depth = len([part for part in package if not part.startswith("_perago_")])
+    return file, file.parents[min(depth, len(file.parents) - 1)]
+
+
+def _on_the_way(folder: Path, parts: tuple[str, ...]) -> Iterator[Path]:
+    """The files that importing a dotted name runs. Its last parts may be names inside a module."""
+    for part in parts:
+        folder /= part
+        if os.path.isfile(package := folder / "__init__.py"):
+            yield package
+        elif os.path.isfile(module := folder.with_name(f"{part}.py")):
+            yield module
+            return
+
+
+@functools.lru_cache(maxsize=4096)
+def _imports(source: bytes) -> list[tuple[int, tuple[str, ...]]]:
+    """Each as its number of leading dots, and its dotted name."""
+    found = []
+    with suppress(SyntaxError, ValueError, RecursionError), warnings.catch_warnings(action="ignore"):
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Import):
+                found += [(0, tuple(alias.name.split("."))) for alias in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                module = node.module.split(".") if node.module else []
+                found += [(node.level, (*module, alias.name)) for alias in node.names]
+    return found
+
+
+def _source(file: str) -> bytes | None:
+    with suppress(OSError):
+        return _as_imported[file] if file in _as_imported else Path(file).read_bytes()
+    return None
+
+
+def _digest(source: bytes) -> str:
+    return hashlib.sha256(source.replace(b"\r\n", b"\n")).hexdigest()  # git may check out either.
+
+
+def _is_installed(folder: Path) -> bool:
+    return bool({"site-packages", "dist-packages"} & set(folder.parts)) or any(
+        folder.is_relative_to(place) for place in (str(_OURS), sysconfig.get_path("stdlib"))
+    )

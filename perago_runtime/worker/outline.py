@@ -1,0 +1,128 @@
+"""What a worker knows of authors' code, which it never imports: plain data that a task process gives it.
+
+A *question* is a function of ours that takes the loaded code and JSON arguments, and whose answer
+pydantic can carry as JSON. It is called where the code is.
+"""
+
+from __future__ import annotations
+
+import functools
+import typing
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
+
+from pydantic import TypeAdapter
+
+from perago_runtime.authoring.controls import TaskControls
+from perago_runtime.authoring.guardrails import check_guardrails
+from perago_runtime.authoring.loading import Loaded
+from perago_runtime.authoring.sources import code_digest, code_files
+from perago_runtime.authoring.specs import MetricSpec, WorkspaceSpec
+from perago_runtime.authoring.task import TaskDefinition
+from perago_runtime.authoring.workflow import declared
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Ask(Protocol):
+    async def __call__(
+        self, question: Callable[Concatenate[Loaded, P], T], /, *args: P.args, **options: P.kwargs
+    ) -> T: ...
+
+
+@dataclass(frozen=True)
+class TaskOutline:
+    name: str
+    workspace: WorkspaceSpec | None
+    """Without its guardrails."""
+    controls: TaskControls
+    metrics: MetricSpec
+    fresh_process: bool
+    checks_output: bool
+    code: str | None
+
+    @property
+    def timeouts(self) -> dict[str, object]:
+        """Under the names that a TaskDef has for them."""
+        timeout = self.controls.timeout
+        return {
+            "responseTimeoutSeconds": timeout.response_seconds,
+            "timeoutSeconds": timeout.seconds,
+            "totalTimeoutSeconds": timeout.total_seconds,
+            "pollTimeoutSeconds": timeout.poll_seconds,
+            "timeoutPolicy": timeout.policy,
+        }
+
+
+@dataclass(frozen=True)
+class WorkflowOutline:
+    name: str
+    takes_folder: bool
+
+
+@dataclass(frozen=True)
+class Outline:
+    tasks: list[TaskOutline]
+    workflows: list[WorkflowOutline]
+
+
+def outline_of(loaded: Loaded) -> Outline:
+    return Outline(
+        [_task(task) for task in loaded.tasks],
+        [
+            WorkflowOutline(flow.name, any(task.workspace for task in declared(flow).tasks))
+            for flow in loaded.workflows
+        ],
+    )
+
+
+def files_of(loaded: Loaded) -> dict[str, str]:
+    """The digests of the tasks' source files, those that they have yet to import included."""
+    return {file: digest for task in loaded.tasks for file, digest in code_files(task.fn).items()}
+
+
+def declarations_of(loaded: Loaded) -> dict[str, str]:
+    """By task, what the worker acts on. Equal source can give other ones, if it reads a file or a clock."""
+
+    def words(spec: WorkspaceSpec | None) -> str:
+        fields = spec.model_dump(exclude={"pre", "post"}).values() if spec else ()
+        return repr([sorted(field) if isinstance(field, list | tuple) else field for field in fields])
+
+    return {task.name: words(task.workspace) for task in loaded.tasks}
+
+
+def check_task_params(loaded: Loaded, name: str, params: dict[str, Any]) -> None:
+    next(task for task in loaded.tasks if task.name == name).params.decode(params)
+
+
+def check_output(loaded: Loaded, name: str, folder: str) -> None:
+    if spec := next(task for task in loaded.tasks if task.name == name).workspace:
+        check_guardrails(Path(folder), spec.post, "post")
+
+
+def fill_workflow_params(loaded: Loaded, name: str, params: Any) -> Any:
+    """Checked, and with their defaults. They stay as they are for a workflow that this code lacks."""
+    family = (member for flow in loaded.workflows for member in declared(flow).family)
+    codec = next((declared(member).params for member in family if member.name == name), None)
+    return codec.encode(codec.decode(params)) if codec else params
+
+
+@functools.cache
+def answers_of(question: Callable[..., Any]) -> TypeAdapter[Any]:
+    return TypeAdapter(typing.get_type_hints(question)["return"])
+
+
+def _task(task: TaskDefinition) -> TaskOutline:
+    spec = task.workspace
+    return TaskOutline(
+        task.name,
+        spec and spec.model_copy(update={"pre": (), "post": ()}),
+        task.controls,
+        task.metrics,
+        task.fresh_process,
+        bool(spec and spec.post),
+        code_digest(task.fn),
+    )
