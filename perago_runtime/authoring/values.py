@@ -5,14 +5,17 @@ from __future__ import annotations
 import json
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from decimal import Decimal
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Literal
 
-from pydantic import PydanticUndefinedAnnotation, PydanticUserError, TypeAdapter, ValidationError
-from pydantic_core import PydanticSerializationError, to_jsonable_python
+from pydantic import BaseModel, PydanticUndefinedAnnotation, PydanticUserError, TypeAdapter, ValidationError
+from pydantic_core import to_jsonable_python
 
+from perago_runtime.authoring.fitting import Fitting
+from perago_runtime.authoring.leaves import drawn, fields_of, native, with_leaves
 from perago_runtime.authoring.nulls import drop_nulls
 from perago_runtime.authoring.problems import describe_problems, locate
 from perago_runtime.authoring.schemas import Schema, adapter_for, allows, alternatives
@@ -21,6 +24,9 @@ from perago_runtime.errors import PeragoError, TaskDefinitionError, TaskInputErr
 MAX_DEPTH = 64
 MAX_BYTES = 3 * 1024 * 1024
 """Conductor moves anything larger to external storage, which workers cannot read."""
+
+_NOT_UTF8 = "it holds a lone surrogate, or bytes that are not UTF-8."
+_UNWRITABLE = (ValueError, TypeError, OverflowError, RecursionError)
 
 
 class _Codec:
@@ -84,16 +90,15 @@ class ParamsCodec(_Codec):
         if value is None:
             return {}
         try:
-            value = dict(value) if isinstance(value, Mapping) else value
             adapter: TypeAdapter[Any] = TypeAdapter(Any)
-            native = adapter.dump_python(value, by_alias=True, round_trip=True, warnings=False)
-            _refuse_non_finite(native, "params")
-            wire = adapter.dump_python(value, mode="json", by_alias=True, round_trip=True, warnings=False)
-        except (ValueError, TypeError) as error:
+            plain, wire = _natively(
+                partial(_dump, adapter, root="params", round_trip=True, warnings=False), value
+            )
+        except _UNWRITABLE as error:
             raise _invalid_params(_unencodable("params", error)) from None
         if not isinstance(wire, dict):
             raise _invalid_params(f"params must be a model or a mapping, not {type(value).__name__}.")
-        encoded: dict[str, Any] = _unmask(native, wire)
+        encoded: dict[str, Any] = _unmask(plain, wire)
         check_size(encoded)
         return encoded
 
@@ -118,11 +123,11 @@ class ResultCodec(_Codec):
         if self.empty:
             raise _bad_result(f"The function is declared `-> None`, but returned {type(value).__name__}.")
         try:
-            wire = self._dump(value)
+            wire = _natively(self._write, value)
             size = len(_compact(wire).encode())
         except ValidationError as error:
             raise _bad_result(describe_problems(error, "result")) from None
-        except (ValueError, TypeError) as error:
+        except _UNWRITABLE as error:
             raise _bad_result(_unencodable("result", error)) from None
         if not isinstance(wire, dict):
             raise _bad_result(f"A result must be a JSON object or None, not {type(value).__name__}.")
@@ -140,32 +145,100 @@ class ResultCodec(_Codec):
             raise _bad_result(f"The function returned None. {describe_problems(error, 'result')}") from None
         return {}
 
-    def _dump(self, value: object) -> Any:
-        adapter = self._adapter
-        value = dict(value) if isinstance(value, Mapping) else value
-        if self.type in (None, Any):
-            adapter = TypeAdapter(Any)
-        else:
-            value = self._validated(value)
-        # Before the JSON dump, which would quietly turn NaN into null.
-        _refuse_non_finite(adapter.dump_python(value, by_alias=True, warnings=False), "result")
+    def _write(self, value: object) -> Any:
+        value = value if self.type in (None, Any) else self._validated(value)
         try:
-            return adapter.dump_python(value, mode="json", by_alias=True, warnings="error")
-        except PydanticSerializationError:
-            # A field holds something other than its type: pydantic checks neither defaults nor
-            # assignments. That is harmless if the JSON reads back.
-            wire = adapter.dump_python(value, mode="json", by_alias=True, warnings=False)
-            adapter.validate_json(_compact(wire), by_name=True)
-            return wire
+            _, wire = _dump(self._writer, value, "result", warnings="error")
+        except _UNWRITABLE:
+            # A field may hold something other than its type, which is harmless if it can be made that.
+            fitted = Fitting(self._writer, asks_validators=False).fitted(value)
+            try:
+                _, wire = _dump(self._writer, fitted, "result", warnings="error")
+            except _UNWRITABLE:
+                _, wire = _dump(self._writer, fitted, "result", warnings=False)
+                self._writer.validate_json(_compact(wire), by_name=True)
+        self._fitting.fitted(value)  # Last, so that nothing that a validator does can alter the result.
+        return wire
+
+    @cached_property
+    def _writer(self) -> TypeAdapter[Any]:
+        return TypeAdapter(Any) if self.type in (None, Any) else self._adapter
+
+    @cached_property
+    def _fitting(self) -> Fitting:
+        return Fitting(self._writer, asks_validators=True)
+
+    def _drifts(self, value: BaseModel) -> bool:
+        """Whether validating it would add a tax twice, say. Model validators run even on an instance."""
+        if not type(value).__pydantic_decorators__.model_validators:
+            return False
+        with suppress(Exception):
+            once = self._adapter.validate_python(value.model_copy(deep=True))
+            if type(once) is type(value):
+                return bool(
+                    once.model_dump(warnings=False)
+                    != self._adapter.validate_python(once).model_dump(warnings=False)
+                )
+        return False
 
     def _validated(self, value: object) -> object:
+        if isinstance(value, BaseModel) and self._drifts(value):
+            return value
         try:
             return self._adapter.validate_python(value, by_name=True)
         except ValidationError:
-            if not isinstance(value, dict):
+            if (fields := fields_of(value)) is None and not isinstance(value, dict):
                 raise
-        _refuse_non_finite(value, "result")
-        return self._adapter.validate_json(_compact(to_jsonable_python(value)), by_name=True)
+        # Another class will do if its fields are ours. One that has others is likely a mistake.
+        extra: Literal["forbid"] | None = None if fields is None else "forbid"
+        if fields is not None:
+            with suppress(ValidationError):
+                return self._adapter.validate_python(fields, by_name=True, extra=extra)
+        _, wire = _dump(TypeAdapter(Any), value if fields is None else fields, "result", warnings=False)
+        return self._adapter.validate_json(_compact(wire), by_name=True, extra=extra)
+
+
+def _natively(write: Callable[[Any], Any], value: object) -> Any:
+    """Write a value with Python's own scalars in place of numpy's."""
+    value = with_leaves(dict(value) if isinstance(value, Mapping) else value, drawn)
+    converted = with_leaves(value, native)
+    try:
+        return write(converted)
+    except Exception:
+        if converted is not value:  # An author's validator or serializer may be counting on numpy's.
+            with suppress(*_UNWRITABLE):
+                return write(value)
+        raise
+
+
+def _dump(adapter: TypeAdapter[Any], value: object, root: str, **options: Any) -> tuple[Any, Any]:
+    """`value` as Python's own types, and as JSON's. A failure names the field."""
+
+    def dump(**more: Any) -> Any:
+        return adapter.dump_python(value, **{"by_alias": True, **options, **more})
+
+    plain = None
+    try:
+        # Before the JSON dump, which would quietly turn NaN into null.
+        _check_leaves(plain := dump(warnings=False), root, _non_finite)
+        _compact(wire := dump(mode="json")).encode()
+    except _FieldError:
+        raise
+    except _UNWRITABLE:
+        if options["warnings"]:  # The caller has other things to try.
+            raise
+        _check_leaves(plain, root, _not_json)
+        for name in (
+            value
+            if isinstance(value, dict)
+            else [*(fields_of(value) or ()), *getattr(type(value), "model_computed_fields", ())]
+        ):
+            try:
+                dump(mode="json", include={name})
+            except _UNWRITABLE as error:
+                raise _FieldError(_unencodable(locate(root, [name]), error)) from None
+        raise
+    return plain, wire
 
 
 def check_size(raw: object) -> None:
@@ -204,38 +277,58 @@ def _compact(value: object) -> str:
     return json.dumps(value, allow_nan=False, ensure_ascii=False, separators=(",", ":"))
 
 
-class _NonFiniteError(ValueError):
-    """NaN or an infinity, at the place that the message names."""
+class _FieldError(ValueError):
+    """Its message names a place, and says what is wrong there."""
 
 
-def _refuse_non_finite(value: object, root: str, steps: tuple[object, ...] = ()) -> None:
+def _check_leaves(
+    value: object, root: str, problem: Callable[[object], str | None], steps: tuple[object, ...] = ()
+) -> None:
     if isinstance(value, dict | list | tuple | set | frozenset | deque):
         if len(steps) > 4 * MAX_DEPTH:
-            raise ValueError("it contains itself, or is nested too deeply")
+            raise _FieldError(
+                f"{locate(root, steps[:1])} cannot be written as JSON: it holds itself, or is too deep."
+            )
         for step, item in value.items() if isinstance(value, dict) else enumerate(value):
-            _refuse_non_finite(item, root, (*steps, step))
-    elif (isinstance(value, float) and not math.isfinite(value)) or (
-        isinstance(value, Decimal) and not value.is_finite()
+            _check_leaves(item, root, problem, (*steps, step))
+    elif found := problem(value):
+        raise _FieldError(f"{locate(root, steps)} {found}")
+
+
+def _non_finite(leaf: object) -> str | None:
+    if (isinstance(leaf, float) and not math.isfinite(leaf)) or (
+        isinstance(leaf, Decimal) and not leaf.is_finite()
     ):
-        raise _NonFiniteError(locate(root, steps))
+        return "is NaN or infinite, which JSON cannot hold. Use None or a string."
+    return None
 
 
-def _unmask(native: Any, wire: Any) -> Any:
+def _not_json(leaf: object) -> str | None:
+    try:
+        _compact(to_jsonable_python(leaf)).encode()
+    except _UNWRITABLE:
+        if isinstance(leaf, str | bytes):
+            return f"cannot be written as JSON: {_NOT_UTF8}"
+        return f"cannot be written as JSON: its type is {type(leaf).__name__}. Convert it to Python's own."
+    return None
+
+
+def _unmask(plain: Any, wire: Any) -> Any:
     """Pydantic writes a secret as asterisks, but the task that these params are for needs the value."""
-    if hasattr(native, "get_secret_value"):
-        return to_jsonable_python(native.get_secret_value())
-    if isinstance(native, dict) and isinstance(wire, dict) and len(native) == len(wire):
-        return dict(zip(wire, map(_unmask, native.values(), wire.values()), strict=True))
-    if isinstance(native, list | tuple) and isinstance(wire, list) and len(native) == len(wire):
-        return list(map(_unmask, native, wire))
+    if hasattr(plain, "get_secret_value"):
+        return to_jsonable_python(plain.get_secret_value())
+    if isinstance(plain, dict) and isinstance(wire, dict) and len(plain) == len(wire):
+        return dict(zip(wire, map(_unmask, plain.values(), wire.values()), strict=True))
+    if isinstance(plain, list | tuple) and isinstance(wire, list) and len(plain) == len(wire):
+        return list(map(_unmask, plain, wire))
     return wire
 
 
 def _unencodable(root: str, error: Exception) -> str:
-    if isinstance(error, _NonFiniteError):
-        return f"{error} is NaN or infinite, which JSON cannot hold. Use None or a string."
+    if isinstance(error, _FieldError):
+        return str(error)
     if isinstance(error, UnicodeError):
-        return f"{root} cannot be written as JSON: it holds a lone surrogate, or bytes that are not UTF-8."
+        return f"{root} cannot be written as JSON: {_NOT_UTF8}"
     return f"{root} cannot be written as JSON: {error}"
 
 

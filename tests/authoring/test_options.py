@@ -87,3 +87,9 @@ def test_spec_cannot_change_after_it_is_made():
     assert spec.include == ("*.csv",)
     with pytest.raises(ValidationError):
         spec.read_only = True
+
+
+def test_the_controls_give_the_response_timeout_whatever_the_budget():
+    controls = TaskControls(timeout=TimeoutPolicy(response_seconds=30), publish_budget=PublishBudget())
+
+    assert (TaskControls().response_timeout_seconds, controls.response_timeout_seconds) == (600, 30)

@@ -269,7 +269,7 @@ def looped():
         (ResultCodec(Point), {"y": 1}, "result.x: Field required"),
         (ResultCodec(Point), None, "returned None"),
         (ResultCodec(Point), Point("many"), "result.x"),
-        (ResultCodec(Loose), Point(1), "result: Input should be"),
+        (ResultCodec(Loose), Point(1), "result.x: Unknown field"),
         (ResultCodec(empty=True), {"a": 1}, "declared `-> None`"),
     ],
 )
