@@ -20,6 +20,7 @@ nav:
   - quickstart.md
   - How to:
       - guides/writing-tasks.md
+      - guides/libraries.md
       - guides/testing.md
       - guides/workflows.md
       - guides/transactions.md
@@ -36,6 +37,7 @@ nav:
   - Explanation:
       - explanation/promises.md
       - explanation/protocol.md
+      - explanation/processes.md
       - explanation/files.md
       - explanation/architecture.md
       - explanation/simulation.md

@@ -19,11 +19,12 @@ _FILES = {
     "tasks.py": "tasks.py.txt",
     "test_tasks.py": "test_tasks.py.txt",
     "sample/tea.txt": "tea.txt",
+    "pytest.ini": "pytest.ini.txt",
     "README.md": "README.md.txt",
     ".env.example": "env.txt",
     ".gitignore": "gitignore.txt",
 }
-_OPTIONAL = {"README.md", ".env.example", ".gitignore"}
+_OPTIONAL = {"README.md", "pytest.ini", ".env.example", ".gitignore"}
 
 
 def init(
@@ -41,7 +42,9 @@ def init(
         raise UsageError(
             f"{folder} already has {', '.join(clashes)}. Nothing was written. Name another folder."
         )
-    written = [name for name in _FILES if name not in present]
+    # A pytest.ini would hide what such a file says to pytest.
+    configured = any((folder / name).exists() for name in ("pyproject.toml", "tox.ini", "setup.cfg"))
+    written = [name for name in _FILES if name not in present and not (configured and name == "pytest.ini")]
     try:
         for name in written:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -56,6 +59,8 @@ def init(
     say(f"Wrote {', '.join(written)}.")
     if ".gitignore" in present:
         say("Your .gitignore was kept. Add .env to it, since that is where keys go.")
+    if "pytest.ini" not in written:
+        say("Add `-p no:conductor-agents-testing` to pytest's addopts, which saves a second on each run.")
     say("\nTry it:")
     if folder != Path():
         say(f"  cd {shlex.quote(str(folder))}")

@@ -7,18 +7,23 @@ back. Where that cannot be done, or might be relied on not to happen, the proces
 from __future__ import annotations
 
 import asyncio
+import builtins
 import gc
 import importlib
+import json
 import locale
 import logging
+import operator
 import os
 import random
 import resource
 import signal
 import socket
+import ssl
 import sys
 import tempfile
 import threading
+import time
 import warnings
 from _thread import get_ident
 from collections.abc import Callable, Iterator, Mapping
@@ -40,6 +45,13 @@ class Habit(NamedTuple):
 
 def _attributes(owner: object, *names: str) -> Habit:
     return Habit(lambda: {name: getattr(owner, name, None) for name in names}, vars(owner).update)
+
+
+def _functions(module: object) -> Habit:
+    """For patches that were never taken off."""
+    names = [name for name, value in vars(module).items() if callable(value) and not name.startswith("_")]
+    read = operator.itemgetter(*names)
+    return Habit(lambda: read(vars(module)), lambda old: vars(module).update(zip(names, old, strict=True)))
 
 
 def _items(items: Callable[[], Any]) -> Habit:
@@ -66,6 +78,8 @@ def _put_back_filters(filters: list[Any]) -> None:
 _VITAL = {
     "the recursion limit": Habit(sys.getrecursionlimit, sys.setrecursionlimit),
     "resource limits": _each(_LIMITS, resource.getrlimit, resource.setrlimit),
+    "builtins": _functions(builtins),
+    "json": _functions(json),
     "tracing": Habit(sys.gettrace, sys.settrace),
     "profiling": Habit(sys.getprofile, sys.setprofile),
     "warning filters": Habit(lambda: list(warnings.filters), _put_back_filters),
@@ -85,6 +99,7 @@ _OTHERS = {
     "a standard stream": Habit(lambda: [(s.closed, s.encoding) for s in (sys.stdin, sys.stdout, sys.stderr)]),
     "sys.excepthook": _attributes(sys, "excepthook", "unraisablehook", "tracebacklimit"),
     "threading.excepthook": _attributes(threading, "excepthook"),
+    "the check of certificates": _attributes(ssl, "_create_default_https_context"),
     "sys.argv": _items(lambda: sys.argv),
     "sys.path": _items(lambda: sys.path),
     "the locale": Habit(
@@ -97,6 +112,7 @@ _OTHERS = {
     "the kind of event loop": Habit(lambda: type(getattr(asyncio.events, "_event_loop_policy", None))),
     # Code that sets a variable only the first time would miss it the second, so this is not put back.
     "os.environ": Habit(lambda: dict(getattr(os.environ, "_data", os.environ))),
+    **{f"a function of {each.__name__}": Habit(_functions(each).read) for each in (os, socket, time)},
     "the user or priority": Habit(lambda: (os.geteuid(), os.getegid(), os.nice(0), os.getpgrp())),
     "the processors": Habit(lambda: getattr(os, "sched_getaffinity", int)(0)),
 }

@@ -93,6 +93,7 @@ EVENTS = {
         "still going on. Close or wait for such things before returning, or use @task(fresh_process=True).",
         quiet=600,
     ),
+    "ignored": Kind(INFO, "`exclude` ignored {paths}"),
     "process_spent": Kind(INFO, "the process is not used again: {why}", routine=True),
     "output_skipped": Kind(WARNING, "{lines:,} printed lines came too fast, and are left out of the log"),
     "code_changed": Kind(ERROR, "taking no more work. {cause}"),

@@ -14,7 +14,7 @@ from tests.benchmarks.rig import PEER, Rig, open_rig
 from tests.servers import Unavailable
 from tests.support import CHECKOUT
 
-SUITES = [files.speed, files.memory, files.scale, running.capacity, running.soak]
+SUITES = [files.speed, files.memory, files.scale, running.capacity, running.flood, running.soak]
 ROWS = [*(job.name for job in files.JOBS), "memory", "scale", *running.ROWS]
 
 

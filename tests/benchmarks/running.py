@@ -1,5 +1,7 @@
 """What a worker costs to keep: memory at rest, tiny tasks a second, and growth over many attempts."""
 
+import subprocess
+import sys
 import time
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
@@ -12,11 +14,12 @@ from tests.benchmarks.rig import OURS, Rig, Runtime, progress
 from tests.benchmarks.table import Table, mebibytes, ratio
 from tests.benchmarks.workers import Worker, worker
 
-ROWS = ["idle", "throughput", "soak"]
+ROWS = ["idle", "throughput", "flood", "soak"]
 SLOTS = 4
 BATCH = 100
 WARM_UP = 200
 SOAK = 2000
+FLOOD = 5_000_000
 # As in a pod. The peer has no such option.
 LISTEN = ("--listen", "127.0.0.1:0")
 
@@ -40,6 +43,27 @@ def capacity(rig: Rig) -> Table:
                 None,
             ]
             table.add(title, f"{ours:.1f}", f"{peer:.1f}" if peer else "-", ratio(ours, peer))
+    return table
+
+
+def flood(rig: Rig) -> Table:
+    """Against the same lines sent to /dev/null, in a script."""
+    table = Table(["A task that prints 1 GB", "Seconds", "Times a script's", "Growth of the worker's memory"])
+    if rig.wants("flood"):
+        progress("Printing 1 GB")
+        with worker(rig, OURS, "print_lines") as running:
+            running.time({"lines": 1})
+            with running.growth() as growth:
+                seconds = running.time({"lines": FLOOD})
+        script = [sys.executable, "-c", f"for n in range({FLOOD}): print(f'{{n:199}}', flush=True)"]
+        began = time.monotonic()
+        subprocess.run(script, stdout=subprocess.DEVNULL, check=True)
+        table.add(
+            f"{FLOOD:,} lines",
+            f"{seconds:.1f}",
+            ratio(seconds, time.monotonic() - began),
+            mebibytes(growth.bytes),
+        )
     return table
 
 

@@ -70,3 +70,13 @@ def test_init_overwrites_nothing(perago, tmp_path):
 
     assert again.returncode == 2 and "tasks.py" in again.stderr
     assert [(tmp_path / name).read_text() for name in ("README.md", "tasks.py")] == ["mine", "mine"]
+
+
+def test_the_starters_tests_do_not_load_conductors_sdk(perago):
+    perago("init")
+    with open("test_tasks.py", "a") as tests:
+        tests.write("def test_modules(): assert 'conductor' not in __import__('sys').modules\n")
+
+    done = subprocess.run([sys.executable, "-m", "pytest", "-k", "modules"], capture_output=True, text=True)
+
+    assert "1 passed" in done.stdout

@@ -16,7 +16,7 @@ from tests.support import CHECKOUT
 BLOCK = re.compile(r'^(<!-- not run -->\n)?```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.DOTALL | re.MULTILINE)
 
 
-def follow(page, *, connect="", replace=None):
+def follow(page, *, connect="", replace=None, patience=170):
     """A Python block with a title is saved under it, and one without is run. `connect` is for step 3."""
     python = shlex.quote(sys.executable)
     script = ["set -euo pipefail", f'pytest() {{ {python} -m pytest -p no:cacheprovider "$@"; }}']
@@ -43,7 +43,7 @@ def follow(page, *, connect="", replace=None):
             ["bash", "-c", text], env=env, stdout=output, stderr=output, start_new_session=True
         )
     try:
-        assert shell.wait(170) == 0, Path("output").read_text()
+        assert shell.wait(patience) == 0, Path("output").read_text()
     finally:
         with suppress(ProcessLookupError):
             os.killpg(shell.pid, signal.SIGKILL)

@@ -1,11 +1,13 @@
 import asyncio
 import threading
+from pathlib import Path
 from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel
 
 from perago_runtime.authoring.task import definition_of
-from perago_runtime.worker.function_job import FunctionJob
+from perago_runtime.protocol.attempt import Services
+from perago_runtime.worker.assembly import function_jobs
 
 
 async def test_a_validator_that_blocks_does_not_hold_up_the_loop_that_renews_leases():
@@ -14,9 +16,10 @@ async def test_a_validator_that_blocks_does_not_hold_up_the_loop_that_renews_lea
     class Params(BaseModel):
         host: Annotated[str, AfterValidator(lambda host: heard.append(loop_ran.wait(20)) or host)]
 
-    def task(params: Params): ...
+    def task(path: Path, params: Params): ...
 
     asyncio.get_running_loop().call_soon(loop_ran.set)
-    await FunctionJob(definition_of(task), None, None, None).validate({"host": "a"})
+    (job,) = function_jobs([definition_of(task)], Services(None, None), None, None).values()
+    await job.validate({"host": "a"})
 
     assert heard == [True]

@@ -38,7 +38,7 @@ def test_one_warm_process_serves_many_attempts_and_loads_no_sdk(stage):
     results = [stage.result(stage.submit(*call)) for call in [("plain", "fork"), ("other", "modules")] * 2]
 
     assert len({result["pid"] for result in results}) == 1
-    assert len((stage.meeting / "imports").read_text().split()) == 2  # The worker, and its child.
+    assert len((stage.meeting / "imports").read_text().split()) == 1  # The worker itself imports none.
     packages = {name.partition(".")[0] for name in results[-1]["modules"]}
     assert not packages & {"conductor", "lakefs", "lakefs_sdk", "aiohttp", "httpx", "opentelemetry"}
 

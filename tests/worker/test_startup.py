@@ -47,12 +47,12 @@ def test_an_address_that_cannot_be_listened_on_is_wrong_usage(perago):
     assert (malformed.returncode, "is not HOST:PORT" in malformed.stderr) == (2, True)
 
 
-def test_a_module_that_only_the_child_cannot_import_shows_its_traceback(stage):
+def test_a_module_that_cannot_be_imported_shows_its_traceback(stage):
     stage.say("break-import")
     process = stage.spawn("plain").process
 
     assert process.wait() == 2
-    assert "import_failed: In a task process" in process.stderr
+    assert "import_failed: " in process.stderr
     assert 'raise RuntimeError("the model file is missing")' in process.stderr
 
 

@@ -1,0 +1,56 @@
+"""Which files count as a task's code."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from perago_runtime.authoring.loading import load_one
+from perago_runtime.authoring.sources import code_digest, code_files
+
+PROJECT = {
+    "mill/__init__.py": "",
+    "mill/job.py": "import json, pydantic\nfrom . import near\n"
+    "def task(params: dict):\n    import mill.deep.lazy\n",
+    "mill/near.py": "from beside_mill import VALUE\n",
+    "mill/deep/__init__.py": "",
+    "mill/deep/lazy.py": "from ..last import *\n",
+    "mill/last.py": "import mill.job\n",
+    "beside_mill.py": "VALUE = 1\n",
+}
+
+
+@pytest.fixture
+def loaded(monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def load(folder, target, newline="\n", **edits):
+        for name, text in {**PROJECT, "mill/unused.py": "", **edits}.items():
+            (file := Path(folder, name)).parent.mkdir(parents=True, exist_ok=True)
+            file.write_text(text, newline=newline)
+        with monkeypatch.context() as patch:
+            patch.chdir(folder)
+            fn = load_one(target).fn
+            found = code_digest(fn), {str(Path(file).relative_to(Path.cwd())) for file in code_files(fn)}
+        shutil.rmtree(folder)
+        for name in [name for name in sys.modules if name.startswith(("mill", "beside_mill"))]:
+            del sys.modules[name]
+        return found
+
+    return load
+
+
+def test_the_code_is_what_the_module_imports_of_its_own_project(loaded):
+    assert loaded("a", "mill.job")[1] == set(PROJECT)
+
+
+def test_the_digest_follows_the_source_and_nothing_else(loaded):
+    first = loaded("a", "mill.job")[0]
+
+    assert loaded("b", "mill/job.py", newline="\r\n", **{"mill/unused.py": "x = 1"})[0] == first
+    assert loaded("c", "mill.job", **{"mill/last.py": "x = 1"})[0] != first
+
+
+def test_an_installed_package_counts_and_its_neighbours_do_not(loaded):
+    assert loaded("site-packages", "mill.job")[1] == set(PROJECT) - {"beside_mill.py"}

@@ -1,0 +1,70 @@
+"""Each library as people use it, with no thought for what it keeps between calls."""
+
+import os
+from pathlib import Path
+
+import duckdb
+import httpx
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow.csv
+import pyarrow.dataset
+from sklearn.ensemble import BaggingRegressor
+
+from perago_runtime import RetryPolicy, TaskContext, TaskControls, WorkspaceSpec, task
+
+np.random.seed(0)
+CLIENT = httpx.AsyncClient(trust_env=False)
+
+
+def use_pandas(path):
+    frame = pd.read_csv(path / "in.csv").sample(3)
+    frame.to_parquet(path / "sample.parquet")
+    (path / "shown.txt").write_text(str(frame / 7))
+    pd.set_option("display.precision", 1)
+
+
+def use_polars(path):
+    pl.scan_csv(path / "in.csv").group_by("x").sum().sort("x").sink_parquet(path / "sums.parquet")
+
+
+def use_pyarrow(path):
+    table = pyarrow.csv.read_csv(path / "in.csv")
+    pyarrow.dataset.write_dataset(table, path / "by_x", format="parquet", partitioning=["x"])
+
+
+def use_duckdb(path):
+    duckdb.sql("create table if not exists t (x int, y int)")
+    duckdb.execute("insert into t select * from read_csv(?)", [str(path / "in.csv")])
+    duckdb.sql("select count(*), sum(y) from t").write_csv(str(path / "total.csv"))
+
+
+def use_matplotlib(path):
+    plt.plot(pd.read_csv(path / "in.csv")["y"])
+    plt.savefig(path / "chart.png")
+
+
+def use_scikit_learn(path):
+    frame = pd.read_csv(path / "in.csv")
+    model = BaggingRegressor(n_jobs=2).fit(frame[["x"]].values, frame["y"])
+    np.save(path / "predicted.npy", model.predict([[1], [2]]))
+
+
+async def use_httpx(path):
+    reply = await CLIENT.get(os.environ["TEST_URL"])
+    (path / "status").write_text(f"{reply.status_code} {len((path / 'in.csv').read_text())}")
+
+
+@task(
+    name=os.environ["TEST_NAME"],
+    workspace=WorkspaceSpec(prefix="data"),
+    controls=TaskControls(retry=RetryPolicy(count=1, delay_seconds=0)),
+)
+async def everyday(path: Path, params: dict, context: TaskContext) -> dict:
+    if waiting := globals()[f"use_{params['library']}"](path):
+        await waiting
+    if params.get("fail_once") and not context.retry:
+        raise ConnectionError("after all the work")
+    return {"pid": os.getpid()}
