@@ -26,12 +26,16 @@ from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.protocol.wire import workspace_json
 from perago_runtime.worker.assembly import outlined_jobs
 from perago_runtime.worker.logs import CommandObserver
+from perago_runtime.worker.outline import Outline
 from perago_runtime.workflows.builtin.job import outlined_builtins
 from perago_runtime.workflows.local import answers_for, run_here
 from perago_runtime.workflows.manifest import StepEntry
 from perago_runtime.workflows.program import NO_DELAYS, Program, check_params, program_of
 from perago_runtime.workspace.copying import additions, copy_out
 from perago_runtime.workspace.folders import Folders
+from perago_runtime.workspace.keys import listed
+from perago_runtime.workspace.selection import Joint, Selection
+from perago_runtime.workspace.spelling import LOCALE
 
 MOST_SLOTS = 8
 
@@ -81,8 +85,11 @@ async def run(
 
         services = Services(backends, backends.embedded_orchestrator, HeadFence(backends.settings.fence))
         input: dict[str, Any] = {"params": given}
+        selection = _selection(program, outline)
         if program.prefix:
-            commit = await _input_commit(backends, services.fence, location, program.prefix, source)
+            commit = await _input_commit(
+                backends, services.fence, location, program.prefix, source, selection
+            )
             input["workspace"] = workspace_json(location, commit)
         jobs = outlined_jobs(outline, children.ask, services, Folders.of(backends.settings), children)
         status = await run_here(
@@ -107,7 +114,7 @@ async def run(
             # Follow-ups commit after the run's own last commit.
             follow_ups = any(".follow_up." in each["name"] for each in program.companions)
             outcome = await repository.head(location.branch) if follow_ups else status.workspace["ref"]
-            count = await copy_out(repository, outcome, key_prefix(program.prefix), destination)
+            count = await copy_out(repository, outcome, key_prefix(program.prefix), destination, selection)
             note(f"Copied {counted(count, 'file')} to {destination}.")
     return code
 
@@ -137,8 +144,19 @@ def _check_folders(program: Program, source: Path | None, destination: Path | No
         raise UsageError(f"--to {destination} is a file. Name a folder.")
 
 
+def _selection(program: Program, outline: Outline) -> Selection:
+    specs = [task.workspace for task in outline.tasks if task.workspace]
+    parts = [(spec.key_prefix, Selection(spec.include, spec.exclude)) for spec in specs]
+    return parts[0][1] if parts and not program.is_workflow else Joint(parts)
+
+
 async def _input_commit(
-    backends: Backends, fence: HeadFence, location: Location, prefix: str, files: Path | None
+    backends: Backends,
+    fence: HeadFence,
+    location: Location,
+    prefix: str,
+    files: Path | None,
+    selection: Selection,
 ) -> CommitId:
     repository = backends.repository(location.repository)
     head = Source(repository, location, await repository.head(location.branch))
@@ -146,8 +164,13 @@ async def _input_commit(
         return head.commit
     # With `--from .`, neither our own data nor the file that holds the keys belongs in a commit.
     ours = [backends.settings.home, backends.settings.workspace_root, Path(".env")]
-    edits = await additions(files, head, key_prefix(prefix), skip=ours)
-    message = f"Add {counted(len(edits.writes), 'file')} from {files.resolve().name}"
+    left_out: list[str] = []
+    edits = await additions(
+        files, head, key_prefix(prefix), skip=ours, selection=selection, on_left_out=left_out.extend
+    )
+    if left_out:
+        note(f"--from leaves out {listed(dict.fromkeys(left_out, ''))}, as `include` and `exclude` say.")
+    message = f"Add {counted(len(edits.writes), 'file')} from {LOCALE.text(files.resolve().name)}"
     if private := sorted(
         {part for key in edits.writes for part in key.split("/") if _PRIVATE.fullmatch(part)}
     ):

@@ -19,6 +19,7 @@ from perago_runtime.protocol.stamp import Stamp, UnreadableStamp
 from perago_runtime.text import printable
 from perago_runtime.worker.logs import LogObserver
 from perago_runtime.workspace.copying import copy_out
+from perago_runtime.workspace.spelling import LOCALE
 
 _MOST_FILES = 200
 _DIFF_COLOURS = {"+": "green", "-": "red", "@": "cyan"}
@@ -78,7 +79,7 @@ async def checkout(
     async with open_backends(embedded=embedded) as backends:
         repository = backends.repository(where.repository)
         commit = (await repository.resolve(ref)).id if ref else await repository.head(where.branch)
-        count = await copy_out(repository, commit, key_prefix(prefix), folder)
+        count = await copy_out(repository, commit, key_prefix(LOCALE.text(prefix)), folder)
     if as_json:
         print_json({"ref": commit, "files": count})
     else:

@@ -52,10 +52,17 @@ class FunctionJob:
         spec, source, observer = self.workspace, assignment.source, assignment.observer
         if spec is None or source is None:
             return Product(Edits(), await self._call(assignment, None))
-        folder = await assignment.cleanup.enter_async_context(self.folders.filled(source, spec, observer))
+        filled = self.folders.filled(source, spec, observer, assignment.params)
+        folder = await assignment.cleanup.enter_async_context(filled)
         began = file_time()
-        result = await self._call(assignment, str(folder.path))
+        try:
+            result = await self._call(assignment, str(folder.path))
+        except FunctionFailed as failure:
+            folder.review_failure(failure.reason)
+            raise
+        folder.review(result)
         if spec.read_only:
+            await folder.check()
             return Product(Edits(), result)
         with observer.phase("compare"):
             edits = await folder.changes()

@@ -59,3 +59,11 @@ def path_in_result(observer: Observer, result: object, slot: str) -> None:
         advice=f"the folder's absolute path is in {listed(names)}. {_GONE} "
         "Return a relative path, such as file.relative_to(path).",
     )
+
+
+def path_in_failure(observer: Observer) -> None:
+    observer.event(
+        "old_folder_path",
+        advice=f"the error names a path in another attempt's folder. {_GONE} "
+        "Whatever stored that path, in a file, a result or a variable, must keep it relative to the folder.",
+    )

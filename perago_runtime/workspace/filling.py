@@ -43,6 +43,7 @@ class Filling:
                     if self.downloads:
                         await source.repository.download(source.commit, self.downloads)
                     await on_disk(self._record, missing, borrowed)
+        await self.neighbours.outlast(self.watch.mentions)
 
     def _arrange(self) -> dict[str, Entry]:
         """Remove what the commit lacks, and make its folders. Returns the files that are still missing."""

@@ -72,6 +72,11 @@ class Folder:
         if self._holding.slot.path.name in mentions_in(result):
             advice.path_in_result(self._observer, result, self._holding.slot.path.name)
 
+    def review_failure(self, reason: str) -> None:
+        """Explain a failure that is about another attempt's folder."""
+        if mentions_in(reason).keys() - {self._holding.slot.path.name}:
+            advice.path_in_failure(self._observer)
+
     async def check(self) -> None:
         """Raise if the function's work cannot be trusted. `changes` does this too."""
         with disk_errors(self.path, "Nothing was published."):

@@ -9,7 +9,7 @@ import asyncio
 import json
 import os
 import time
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,7 +22,7 @@ from perago_runtime.workspace.manifest import Record, read_manifest
 from perago_runtime.workspace.mentions import Mentions
 from perago_runtime.workspace.reading import copy_bytes, digest
 from perago_runtime.workspace.root import FILLING, PARKING, Root, end_turn
-from perago_runtime.workspace.slot import FILES, try_lock
+from perago_runtime.workspace.slot import FILES, KEPT, LOCK, try_lock
 from perago_runtime.workspace.threads import on_disk
 
 Ending: TypeAlias = dict[str, tuple[str, str] | None]
@@ -31,6 +31,8 @@ Ending: TypeAlias = dict[str, tuple[str, str] | None]
 PATIENCE = 3.0
 """Seconds to wait for a neighbour, on top of what a slow download of the files would take."""
 
+_ENDING = 10.0
+"""Seconds that an attempt may take to give its slot back, after its report."""
 _SENT = "sent"
 _SLOW_BYTES, _SLOW_FILES = 20_000_000, 500
 """In a second."""
@@ -77,6 +79,14 @@ class Neighbours:
         paths = [self.root.attempts / (name + suffix) for name in names for suffix in ("", PARKING)]
         if paths:
             await _wait(lambda: not any(path.exists() for path in paths), _slow_download(entries) / 10)
+
+    async def outlast(self, names: Iterable[str]) -> None:
+        """Wait for these slots to go. What is written into one that is about to would be lost unnoticed."""
+        if locks := [self.root.attempts / name / LOCK for name in names]:
+            await _wait(
+                lambda: not any(lock.exists() and not lock.with_name(KEPT).exists() for lock in locks),
+                _ENDING,
+            )
 
     @asynccontextmanager
     async def turn(self, family: str, commit: CommitId, missing: Mapping[str, Entry]) -> AsyncIterator[None]:

@@ -32,7 +32,7 @@ class Watch:
     """Made just before the function runs."""
 
     def __init__(self, slot: Path, mentions: Mentions) -> None:
-        self._slot, self._mentions = slot, mentions
+        self._slot, self.mentions = slot, mentions
         (slot / _WATCH).write_text(" ".join(mentions))
         self._began = (slot / _WATCH).stat().st_ctime_ns
 
@@ -50,11 +50,11 @@ class Watch:
 
     def _mentioned(self) -> Iterator[Path]:
         """Another worker may have had another root. Where its path begins in the text is not known."""
-        roots = {lead: _roots(lead) for lead in set(self._mentions.values())}
-        return (root / name for name, lead in self._mentions.items() for root in roots[lead])
+        roots = {lead: _roots(lead) for lead in set(self.mentions.values())}
+        return (root / name for name, lead in self.mentions.items() for root in roots[lead])
 
     def _take_blame(self, ghost: Path, slots: Collection[Path]) -> Iterator[str]:
-        ours = _suspicion(ghost, self._slot, self._mentions)
+        ours = _suspicion(ghost, self._slot, self.mentions)
         with suppress(OSError):
             for part in os.listdir(ghost):
                 written, file = _newest(ghost / part)

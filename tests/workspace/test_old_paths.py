@@ -1,5 +1,6 @@
 """A folder's absolute path dies with its attempt."""
 
+import asyncio
 import json
 import os
 import subprocess
@@ -96,6 +97,18 @@ async def test_an_attempt_that_runs_beside_the_guilty_one_is_not_failed(local, e
             await innocent.publish()
 
     assert await local.head() == first.commit
+
+
+async def test_the_next_step_cannot_write_into_a_folder_that_is_just_being_given_back(local):
+    local.folders = Folders(local.root, cache_size=0)
+    async with local.opened() as first:
+        write(first.path, {"meta": os.fsencode(first.path)})
+        await first.publish()
+        second = asyncio.create_task(local.attempt(lambda path: write(first.path, {"lost": b""})))
+        await asyncio.wait([second], timeout=0.3)  # Its chance to go ahead.
+
+    with pytest.raises(PeragoError, match="'lost' was written"):
+        await second
 
 
 async def test_two_that_write_to_the_same_old_path_both_fail(local):
