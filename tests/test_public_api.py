@@ -93,8 +93,8 @@ def test_a_type_checker_sees_every_name_and_sees_through_the_decorator():
     "code",
     [
         "from perago_runtime import *",
-        "from perago_runtime.cli import app; app(['--help'])",
-        "from perago_runtime.cli import app; app(['check', 'workers'])",
+        "from perago_runtime.cli import make_app; make_app()(['--help'])",
+        "from perago_runtime.cli import make_app; make_app()(['check', 'workers'])",
     ],
 )
 def test_no_sdk_is_loaded_until_a_server_is_needed(code):

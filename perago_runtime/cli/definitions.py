@@ -10,7 +10,8 @@ from urllib.parse import quote
 import typer
 
 from perago_runtime.cli.arguments import AsJson, DryRun, Embedded, Strict, Targets
-from perago_runtime.cli.frame import FAILED, open_backends, open_code
+from perago_runtime.cli.code import open_code
+from perago_runtime.cli.frame import FAILED, open_backends
 from perago_runtime.cli.output import note, print_json, say, warn
 from perago_runtime.cli.params import read_params
 from perago_runtime.errors import PeragoError, TaskDefinitionError, UsageError

@@ -8,7 +8,7 @@ import inspect
 import io
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import typer
@@ -24,9 +24,7 @@ from perago_runtime.errors import (
     UsageError,
 )
 from perago_runtime.settings import load_settings
-from perago_runtime.worker.children import Children
 from perago_runtime.worker.log_format import log_to_stderr
-from perago_runtime.worker.logs import LogObserver
 
 FAILED = 1
 WRONG_USAGE = 2
@@ -67,8 +65,3 @@ def open_backends(*, embedded: bool) -> Backends:
     for warning in settings.warnings:
         warn(warning)
     return Backends(settings, embedded=embedded)
-
-
-def open_code(targets: Sequence[str] | None, *, only_one: bool = False) -> Children:
-    """Authors' modules are imported in a process of their own, where nothing that they do can reach us."""
-    return Children(targets or [], LogObserver(), only_one=only_one)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from perago_runtime.cli.arguments import AsJson, Target
-from perago_runtime.cli.frame import open_code
+from perago_runtime.cli.code import open_code
 from perago_runtime.cli.output import print_json, say
 from perago_runtime.workflows.definitions import diagram_of
 

@@ -11,8 +11,9 @@ import typer
 
 from perago_runtime.backends.choose import Backends
 from perago_runtime.cli.arguments import AsJson, Embedded, On, Params, Target
+from perago_runtime.cli.code import open_code
 from perago_runtime.cli.ending import end_with, refused
-from perago_runtime.cli.frame import open_backends, open_code
+from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import counted, note, warn
 from perago_runtime.cli.params import read_params
 from perago_runtime.errors import TaskInputError, UsageError

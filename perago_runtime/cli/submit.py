@@ -9,9 +9,10 @@ from typing import Annotated
 import typer
 
 from perago_runtime.cli.arguments import AsJson, Domain, Embedded, On, Params, Target, Wait
+from perago_runtime.cli.code import open_code
 from perago_runtime.cli.ending import end_with, refused
 from perago_runtime.cli.failures import show_failures
-from perago_runtime.cli.frame import open_backends, open_code
+from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import note, print_json, say
 from perago_runtime.cli.params import read_params
 from perago_runtime.errors import TaskInputError, Unavailable

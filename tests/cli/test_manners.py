@@ -10,10 +10,8 @@ import pytest
 from typer.testing import CliRunner
 
 from perago_runtime import __version__, transaction
-from perago_runtime.cli import app
+from perago_runtime.cli import COMMANDS, make_app
 from tests.support import CHECKOUT
-
-COMMANDS = [command.name or command.callback.__name__ for command in app.registered_commands]
 
 
 def start(*arguments, stdout, **env):
@@ -24,7 +22,10 @@ def start(*arguments, stdout, **env):
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_each_commands_help_has_an_example(command):
-    assert f"perago {command}" in CliRunner().invoke(app, [command, "--help"]).output.partition("Example")[2]
+    assert (
+        f"perago {command}"
+        in CliRunner().invoke(make_app([command]), [command, "--help"]).output.partition("Example")[2]
+    )
 
 
 def test_the_version(perago):

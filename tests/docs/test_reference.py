@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import perago_runtime
-from perago_runtime.cli import app
+from perago_runtime.cli import COMMANDS
 from perago_runtime.settings import Settings
 from tests.support import CHECKOUT
 
@@ -25,10 +25,9 @@ def test_the_error_codes_in_the_source_are_those_on_their_page():
 
 def test_each_setting_command_and_public_name_is_on_its_page():
     settings = [field.alias for field in Settings.model_fields.values() if field.alias]
-    commands = [command.name or command.callback.__name__ for command in app.registered_commands]
 
     assert [name for name in settings if f"`{name}`" not in page("settings")] == []
-    assert [name for name in commands if not re.search(rf"\| `{name}\b", page("commands"))] == []
+    assert [name for name in COMMANDS if not re.search(rf"\| `{name}\b", page("commands"))] == []
     assert [name for name in perago_runtime.__all__ if not re.search(rf"`{name}\b", page("api"))] == []
 
 
