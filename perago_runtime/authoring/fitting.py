@@ -29,7 +29,7 @@ _WRONG_TYPE = ("_type", "_parsing", "is_instance_of")
 
 class Fitting:
     def __init__(self, adapter: TypeAdapter[Any], *, asks_validators: bool) -> None:
-        """With `asks_validators`, an author's validators that only check may object too."""
+        """With `asks_validators`, validators that only check may object too, and models are not copied."""
         self._asks_validators = asks_validators
         self._validator = SchemaValidator(self._rebuilt(adapter.core_schema))
 
@@ -114,11 +114,12 @@ class Fitting:
 
         def check(value: Any, handler: _Handler) -> object:
             given = fields_of(value)
-            if isinstance(value, Mapping) and given is None:
+            if given is None and isinstance(value, Mapping):
                 return TypeAdapter(kind).validate_python(value, by_name=True)
             if given is None or not (isinstance(value, kind) or given.keys() == fields.keys()):
                 raise PydanticKnownError("model_type", {"class_name": kind.__name__})
-            return with_fields(value, handler(given))
+            fitted = handler(given)
+            return value if self._asks_validators else with_fields(value, fitted)
 
         allows_extras = node.get("config", {}).get("extra_fields_behavior") == "allow"
         extras = body.get("extras_schema", core_schema.any_schema())

@@ -18,9 +18,9 @@ _DEEPEST = 128
 def fields_of(value: Any) -> dict[str, Any] | None:
     """Of a model or a dataclass, by name."""
     if isinstance(value, BaseModel):
-        declared = type(value).model_fields
+        declared = type(value).__pydantic_fields__
         return {name: item for name, item in vars(value).items() if name in declared} | (
-            value.model_extra or {}
+            value.__pydantic_extra__ or {}
         )
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if hasattr(value, f.name)}
@@ -56,7 +56,11 @@ def with_leaves(value: Any, change: Callable[[Any], Any], within: tuple[int, ...
         changed = change(value)
         return changed if changed is value else with_leaves(changed, change, within)
     declared = getattr(type(value), "__pydantic_fields__", {})
-    shown = {name: item for name, item in fields.items() if not (name in declared and declared[name].exclude)}
+    shown = {
+        name: item
+        for name, item in fields.items()
+        if type(item) not in _SIMPLE and not (name in declared and declared[name].exclude)
+    }
     changes = {name: with_leaves(item, change, within) for name, item in shown.items()}
     return value if all(map(operator.is_, shown.values(), changes.values())) else with_fields(value, changes)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import sys
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -201,7 +202,7 @@ class ResultCodec(_Codec):
 def _natively(write: Callable[[Any], Any], value: object) -> Any:
     """Write a value with Python's own scalars in place of numpy's."""
     value = with_leaves(dict(value) if isinstance(value, Mapping) else value, drawn)
-    converted = with_leaves(value, native)
+    converted = with_leaves(value, native) if "numpy" in sys.modules else value
     try:
         return write(converted)
     except Exception:
