@@ -27,7 +27,7 @@ _WAY_OUT = "Check that disk, or set PERAGO_WORKSPACE_ROOT to another."
 
 
 class Folders:
-    def __init__(self, root: Path, cache_size: int = DEFAULT_CACHE_SIZE, *, in_process: bool = False) -> None:
+    def __init__(self, root: Path, cache_size: int = DEFAULT_CACHE_SIZE, *, in_process: bool = True) -> None:
         """`in_process` says that code in this process will work in the folders, not a task's process."""
         self._spelling = LOCALE if in_process else UTF8
         self._root = Root(root.absolute())
@@ -35,6 +35,7 @@ class Folders:
 
     @classmethod
     def of(cls, settings: Settings, *, in_process: bool = False) -> Folders:
+        """A worker's or a command's, whose functions run in processes of their own."""
         return cls(settings.workspace_root, settings.cache_size, in_process=in_process)
 
     async def tidy(self) -> None:
