@@ -9,7 +9,7 @@ import re
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 from urllib.parse import urlsplit
 
 import yaml
@@ -26,6 +26,7 @@ _LAKECTL_KEYS = {
     "LAKECTL_CREDENTIALS_ACCESS_KEY_ID": ("credentials", "access_key_id"),
     "LAKECTL_CREDENTIALS_SECRET_ACCESS_KEY": ("credentials", "secret_access_key"),
 }
+_LAKECTL_FILES = ("~/.lakectl.yaml", "~/.lakectl.yml", "~/.lakectl.json", "~/.lakectl")
 _CURLY_QUOTES = ("\u2018", "\u201c", "\u201d")
 _OURS = ("PERAGO_", "CONDUCTOR_", "LAKECTL_", "OTEL_")
 
@@ -81,7 +82,8 @@ class Settings(BaseModel):
         return path.expanduser().absolute()
 
 
-def load_settings() -> Settings:
+def load_settings(*, embedded: bool = False) -> Settings:
+    """With `embedded` no server is used, so lakectl's file is left unread."""
     # An empty variable is set all the same: it hides the value that a file gives.
     given = {
         name: value.strip()
@@ -90,8 +92,8 @@ def load_settings() -> Settings:
     }
     if curled := [name for name, value in given.items() if value.startswith(_CURLY_QUOTES)]:
         raise UsageError(f"{curled[0]} is in curly quotes. Type plain ones, or none.", code="bad_setting")
-    if not given.keys() >= _LAKECTL_KEYS.keys():
-        given = _lakectl(Path(given.get("LAKECTL_CONFIG_FILE") or "~/.lakectl.yaml")) | given
+    if not embedded and not given.keys() >= _LAKECTL_KEYS.keys():
+        given = _lakectl(given) | given
     given = {name: value for name, value in given.items() if value}
     otel = {name: value for name, value in given.items() if name.startswith("OTEL_")}
     try:
@@ -140,18 +142,30 @@ def _dotenv(path: Path) -> dict[str, str]:
     return values
 
 
-def _lakectl(path: Path) -> dict[str, str]:
-    path = Path(os.path.expanduser(path))
-    if not os.path.isfile(path):
+def read_yaml(text: str) -> Any:
+    """The first document, as lakeFS and lakectl read it. A key such as 0123, 1e5 or `on` stays text."""
+    # libyaml, where there is one, allows tabs just where Go's parser does.
+    loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)(text)
+    loader.yaml_implicit_resolvers = {
+        first: [(tag, form) for tag, form in resolvers if tag.endswith((":null", ":merge"))]
+        for first, resolvers in loader.yaml_implicit_resolvers.items()
+    }
+    return loader.get_data() if loader.check_data() else None
+
+
+def _lakectl(given: Mapping[str, str]) -> dict[str, str]:
+    """What lakectl's file has for the settings that are not `given`."""
+    names = [named] if (named := given.get("LAKECTL_CONFIG_FILE")) else _LAKECTL_FILES
+    if not (path := next(filter(os.path.isfile, map(os.path.expanduser, names)), None)):
         return {}
     try:
-        # BaseLoader keeps every value as text: a key such as 0123 or 1e5 is no number.
-        document = yaml.load(read_text(path), yaml.BaseLoader) or {}
+        document = _any_case(read_yaml(read_text(Path(path))))
         values = {
-            name: (document.get(part) or {}).get(key, "") for name, (part, key) in _LAKECTL_KEYS.items()
+            name: (document.get(f"{part}.{key}") or _any_case(document.get(part)).get(key) or "").strip()
+            for name, (part, key) in _LAKECTL_KEYS.items()
+            if name not in given
         }
-        return {name: value.strip() for name, value in values.items()}
-    except (yaml.YAMLError, AttributeError) as error:
+    except (yaml.YAMLError, AttributeError, ValueError) as error:
         # Not the parser's own message, which quotes the line, and so perhaps a secret.
         mark = getattr(error, "problem_mark", None)
         raise UsageError(
@@ -159,3 +173,18 @@ def _lakectl(path: Path) -> dict[str, str]:
             "Mend it, or write it again with `lakectl config`.",
             code="bad_setting",
         ) from None
+    if curled := [name for name, value in values.items() if value.startswith(_CURLY_QUOTES)]:
+        key = ".".join(_LAKECTL_KEYS[curled[0]])
+        raise UsageError(f"{path}: {key} is in curly quotes. Type plain ones, or none.", code="bad_setting")
+    if url := values.get("LAKECTL_SERVER_ENDPOINT_URL"):
+        if bare := re.fullmatch(r"[^/@]+:([0-9]+)(/.*)?", url):
+            url = f"{'https' if bare[1] == '443' else 'http'}://{url}"
+        try:
+            values["LAKECTL_SERVER_ENDPOINT_URL"] = _server(url) + "/api/v1"
+        except ValueError as error:
+            raise UsageError(f"{path}: server.endpoint_url: {error}.", code="bad_setting") from None
+    return values
+
+
+def _any_case(section: Any) -> dict[str, Any]:
+    return {str(key).lower(): value for key, value in (section or {}).items()}

@@ -95,6 +95,48 @@ def test_a_bad_setting_is_named_without_its_value(lakectl, dotenv, yaml, cause):
     assert "hunter2" not in str(raised.value)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "server: {endpoint_url: '127.0.0.1:2'}\ncredentials: {access_key_id: 0123}",
+        "server:\n  endpoint_url: 127.0.0.1:2/api/v1\ncredentials:\n  access_key_id: 0123",
+        "server: {<<: {endpoint_url: 'http://127.0.0.1:2'}}\ncredentials: {access_key_id: 0123}",
+        "a: &a {server: {endpoint_url: 'http://127.0.0.1:2'}}\n<<: *a\ncredentials: {access_key_id: 0123}",
+        "Server: {Endpoint_URL: 'http://127.0.0.1:2'}\nCREDENTIALS: {ACCESS_KEY_ID: 0123}",
+        "server.endpoint_url: http://127.0.0.1:2\ncredentials.access_key_id: 0123",
+        "server: {endpoint_url: 'http://127.0.0.1:2'}\ncredentials: {access_key_id: 0123}\n---\nserver: ~",
+        "server.endpoint_url: http://127.0.0.1:2\ncredentials: {access_key_id: 0123, secret_access_key: ~}",
+    ],
+    ids=["no scheme", "no scheme, a path", "merge", "anchor", "case", "dots", "two documents", "null"],
+)
+def test_lakectls_file_may_be_written_in_any_way_that_yaml_and_lakectl_allow(lakectl, text):
+    lakectl.write_text(text)
+
+    settings = load_settings()
+
+    assert (settings.lakefs_url, settings.lakefs_secret) == ("http://127.0.0.1:2/api/v1", None)
+    assert settings.lakefs_key.get_secret_value() == "0123"
+
+
+@pytest.mark.parametrize("name", [".lakectl.yaml", ".lakectl.yml", ".lakectl"])
+def test_lakectls_file_is_found_under_its_other_names(monkeypatch, tmp_path, name):
+    monkeypatch.delenv("LAKECTL_CONFIG_FILE", raising=False)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / name).write_text(LAKECTL)
+
+    assert load_settings().lakefs_url == "http://127.0.0.1:2/api/v1"
+
+
+def test_a_bad_url_in_lakectls_file_is_blamed_on_that_file_and_only_where_it_is_used(lakectl, monkeypatch):
+    lakectl.write_text("server: {endpoint_url: lakefs}")
+
+    with pytest.raises(PeragoError, match=r"lakectl.yaml: server.endpoint_url: this should be"):
+        load_settings()
+    assert load_settings(embedded=True).lakefs_url is None
+    monkeypatch.setenv("LAKECTL_SERVER_ENDPOINT_URL", "http://127.0.0.1:3")
+    assert load_settings().lakefs_url == "http://127.0.0.1:3/api/v1"
+
+
 def test_a_mistyped_variable_draws_a_warning(monkeypatch):
     monkeypatch.setenv("PERAGO_FENSE", "hard")
 
