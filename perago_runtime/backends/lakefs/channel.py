@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import logging
+import re
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
-from perago_runtime.backends.lakefs.failures import StorageFailure
+from perago_runtime.backends.lakefs.failures import Gone, Refusal, ServerError, StorageFailure
 from perago_runtime.backends.lakefs.http import Http
 from perago_runtime.backends.lakefs.pace import Pace
 from perago_runtime.errors import NotFound, Rejected, Unauthorized, UsageError
@@ -17,6 +18,7 @@ T = TypeVar("T")
 
 MIB = 1024 * 1024
 DETOUR_SECONDS = 300.0
+SIGNS_PARTS_FROM = (1, 55)
 
 logger = logging.getLogger("perago")
 
@@ -37,11 +39,14 @@ class Tuning:
 
 @dataclass(frozen=True, slots=True)
 class Storage:
-    """What lakeFS says of its object store."""
+    """What lakeFS says of a repository's object store."""
 
+    id: str = ""
     kind: str = ""
     presigns: bool = False
     multipart: bool = False
+    signs_parts: bool = False
+    """Whether one part's URL can be asked for by itself."""
 
 
 class Channel:
@@ -50,26 +55,54 @@ class Channel:
         self.tuning = tuning
         self.pace = Pace(tuning.requests)
         self._presign = presign
-        self._storage: Storage | None = None
-        self._detour_until = 0.0
+        self._config: dict[str, Any] | None = None
+        self._storage_ids: dict[str, str] = {}
+        self._detour_until: dict[str, float] = {}
 
     async def call(self, method: str, path: str, subject: str, **options: Any) -> Any:
         """A request to lakeFS that is safe to repeat."""
         return await self.pace.send(lambda: self.http.json(method, path, subject, **options))
 
-    async def storage(self) -> Storage:
-        if self._storage is None:
-            try:
-                found = (await self.call("GET", "/config", "its configuration")).get("storage_config") or {}
-            except (Unauthorized, NotFound, Rejected):  # Keys may be good for objects alone.
-                return Storage()
-            offers = (bool(found.get(name)) for name in ("pre_sign_support", "pre_sign_multipart_upload"))
-            self._storage = Storage(found.get("blockstore_type", ""), *offers)
-        return self._storage
+    async def sign(self, method: str, path: str, subject: str, field: str, **options: Any) -> Any:
+        """Ask lakeFS, once, for direct access. It may offer that and yet lack the right to sign."""
+        try:
+            found = await self.http.json(method, path, subject, **options)
+            if isinstance(found, dict) and found.get(field):
+                return found
+            cause = "its reply has no URL."
+        except (ServerError, Refusal, NotFound) as error:
+            if isinstance(error, Gone | Refusal) and error.terminal:
+                raise
+            cause = error.reason
+        raise StorageFailure(
+            f"lakeFS did not presign {subject}: {cause} If it never can, set PERAGO_PRESIGN=never."
+        )
 
-    async def storage_for(self, largest: int) -> Storage:
+    async def storage(self, repository: str) -> Storage:
+        try:
+            config = self._config = self._config or await self.call("GET", "/config", "its configuration")
+            offered = config.get("storage_config_list") or [config.get("storage_config") or {}]
+            if len(offered) > 1 and repository not in self._storage_ids:
+                about = await self.call("GET", f"/repositories/{repository}", f"repository {repository}")
+                self._storage_ids[repository] = about.get("storage_id") or ""
+        except (Unauthorized, NotFound, Rejected):  # Keys may be good for objects alone.
+            return Storage()
+        id = self._storage_ids.get(repository, "")
+        own = (each for each in offered if len(offered) == 1 or (each.get("blockstore_id") or "") == id)
+        # A repository that names no store is older than the list, and is in the server's first one.
+        found = next(own, None) or ({} if id else config.get("storage_config") or {})
+        version = re.match(r"v?(\d+)\.(\d+)", (config.get("version_config") or {}).get("version") or "")
+        return Storage(
+            id,
+            found.get("blockstore_type", ""),
+            presigns=bool(found.get("pre_sign_support")),
+            multipart=bool(found.get("pre_sign_multipart_upload")),
+            signs_parts=not version or (int(version[1]), int(version[2])) >= SIGNS_PARTS_FROM,
+        )
+
+    async def storage_for(self, repository: str, largest: int) -> Storage:
         """Asks only if the answer matters to files of this size."""
-        storage = await self.storage() if self._wants_direct(largest) else Storage()
+        storage = await self.storage(repository) if self._pays(largest) else Storage()
         if self._presign == "always" and not storage.presigns:
             raise UsageError(
                 "PERAGO_PRESIGN=always, but this lakeFS offers no presigned URLs. Set it to auto.",
@@ -82,22 +115,23 @@ class Channel:
         self, storage: Storage, size: int, direct: Callable[[], Awaitable[T]], via: Callable[[], Awaitable[T]]
     ) -> T:
         """Straight to the object store where that pays and works, and otherwise via lakeFS."""
-        if storage.presigns and self._wants_direct(size):
+        if storage.presigns and self._pays(size) and not self._is_avoided(storage):
             try:
                 return await direct()
             except StorageFailure as failure:
                 if self._presign == "always":
                     raise
                 # Many workers can reach lakeFS, but not the bucket behind it.
-                if self._wants_direct(size):
+                if not self._is_avoided(storage):
                     logger.warning("%s Going through lakeFS for %g s.", failure.reason, DETOUR_SECONDS)
-                self._detour_until = time.monotonic() + DETOUR_SECONDS
+                    self._detour_until[storage.id] = time.monotonic() + DETOUR_SECONDS
         return await via()
 
-    def _wants_direct(self, size: int) -> bool:
-        if self._presign != "auto":
-            return self._presign == "always"
-        return size >= self.tuning.direct_from and time.monotonic() >= self._detour_until
+    def _pays(self, size: int) -> bool:
+        return size >= self.tuning.direct_from if self._presign == "auto" else self._presign == "always"
+
+    def _is_avoided(self, storage: Storage) -> bool:
+        return time.monotonic() < self._detour_until.get(storage.id, 0.0)
 
 
 class PresignedUrl:

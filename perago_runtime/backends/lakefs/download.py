@@ -5,15 +5,15 @@ from __future__ import annotations
 import asyncio
 import os
 from collections.abc import Awaitable, Callable, Mapping
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, suppress
 from dataclasses import dataclass
 
 from aiohttp import ClientResponse
 
 from perago_runtime.backends.lakefs.channel import Channel, PresignedUrl, Storage, spans
-from perago_runtime.backends.lakefs.failures import Failures, StorageFailures
+from perago_runtime.backends.lakefs.failures import Failures, StorageFailure, StorageFailures
 from perago_runtime.backends.lakefs.pace import each
-from perago_runtime.errors import Unavailable
+from perago_runtime.errors import Rejected, Unavailable
 from perago_runtime.protocol.store import CommitId, Entry
 from perago_runtime.workspace.disk import NEW_FILE, Opened, write_at
 from perago_runtime.workspace.progress import Meter
@@ -21,7 +21,7 @@ from perago_runtime.workspace.progress import Meter
 
 async def download(channel: Channel, repository: str, commit: CommitId, files: Mapping[str, Entry]) -> None:
     sizes = [entry.size for entry in files.values()]
-    storage = await channel.storage_for(max(sizes, default=0))
+    storage = await channel.storage_for(repository, max(sizes, default=0))
     objects = f"/repositories/{repository}/refs/{commit}/objects"
 
     async def fetch(file: tuple[str, Entry]) -> None:
@@ -62,9 +62,7 @@ class _Download:
             await self.channel.by_best_route(
                 storage,
                 size,
-                direct=lambda: self._persist(
-                    rest, lambda: url.use(lambda url: self._from_storage(url, rest))
-                ),
+                direct=lambda: self._direct(url, rest),
                 via=lambda: self._persist(rest, lambda: self._from_lakefs(rest)),
             )
 
@@ -90,9 +88,24 @@ class _Download:
                 if rest.start == start:
                     raise
 
+    async def _direct(self, url: PresignedUrl, rest: _Rest) -> None:
+        try:
+            await self._persist(rest, lambda: url.use(lambda url: self._from_storage(url, rest)))
+        except StorageFailure:
+            # A store may answer 403 for an object that is gone. lakeFS says 410, which is raised from here.
+            query, first_byte = {"path": self.entry.key}, {"Range": "bytes=0-0"}
+            with suppress(Unavailable, Rejected):
+                async with self.channel.http.open(
+                    "GET", self.objects, self.subject, query=query, headers=first_byte
+                ):
+                    pass
+            raise
+
     async def _presign(self) -> str:
         query = {"path": self.entry.key, "presign": "true", "user_metadata": "false"}
-        found = await self.channel.http.json("GET", f"{self.objects}/stat", self.subject, query=query)
+        found = await self.channel.sign(
+            "GET", f"{self.objects}/stat", self.subject, "physical_address", query=query
+        )
         return str(found["physical_address"])
 
     def _from_lakefs(self, rest: _Rest) -> Awaitable[None]:

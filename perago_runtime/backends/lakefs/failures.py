@@ -10,17 +10,43 @@ from urllib.parse import urlsplit
 from perago_runtime.backends.network import Throttled, unreachable
 from perago_runtime.errors import NotFound, PeragoError, Rejected, Unauthorized, Unavailable
 from perago_runtime.protocol.hook import STALE_HEAD
+from perago_runtime.protocol.names import ACTIONS
+from perago_runtime.protocol.private_branches import PREFIX
 from perago_runtime.protocol.store import MergeBusy, MergeRefused, StaleHead
 from perago_runtime.text import public_url
+
+_HOOK_IS_DOWN = re.compile(r'status code: (5\d\d|408|429)|(Post|Get) "http')
+"""A webhook that gave no verdict. The second is how Go begins any error of the network."""
+_NOISE = re.compile(
+    r", run id '\w+'|\d+ errors? occurred: \* |hook run id '\w+' failed on |action failed: "
+    r'|runtime error: \[string "lua"\]:\d+: | stack traceback:.*?(?= \* |$)'
+    r'|(?<=\S)\?[^\s"]+'  # A webhook's query can hold a secret.
+)
+"""What would crowd a hook's own words out of a reason."""
+_BAD_ACTION = re.compile(r"parsing file|already loaded|syntax error in pattern|loading file \S+/:")
 
 
 class Refusal(Rejected):
     """A 4xx that the caller may know more about."""
 
-    def __init__(self, reason: str, status: int, message: str) -> None:
-        super().__init__(reason)
+    def __init__(self, reason: str, status: int, message: str, *, terminal: bool = False) -> None:
+        super().__init__(reason, terminal=terminal)
         self.status = status
         self.message = message
+
+
+class Gone(NotFound):
+    """An object is listed, and its bytes are no longer there."""
+
+    def __init__(self, subject: str) -> None:
+        super().__init__(
+            f"The bytes of {subject} are gone from the object store: garbage collection removed them, or "
+            "their imported source was deleted. Start from a newer commit, or write that file again."
+        )
+
+
+class ServerError(Unavailable):
+    """lakeFS was reached, and could not do this."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,9 +66,16 @@ class Failures:
             )
         if status in (429, 503):
             return Busy(self.no_answer(f"HTTP {status}").reason, retry_after, status)
+        if message and (rule := _rule(status, message)):
+            reason = f"lakeFS said: {message}. {rule} The request was for {subject}."
+            return Refusal(reason, status, message, terminal=True)
+        if status == 410 and "in deletion" not in (message or ""):
+            return Gone(subject)
+        if status in (500, 501):
+            return ServerError(self.no_answer(f"HTTP {status}" + (f": {message}" if message else "")).reason)
         if status >= 500 or status < 400 or status in (408, 499) or (status == 404 and message is None):
             return self.no_answer(f"HTTP {status}" + (f": {message}" if message else ""))
-        if status == 404:
+        if status in (404, 410):
             return NotFound(f"lakeFS cannot find {subject} ({message}). Check the name, or create it first.")
         message = message or "no reason given"
         return Refusal(f"lakeFS refused a request for {subject} (HTTP {status}): {message}", status, message)
@@ -88,6 +121,8 @@ def merge_failure(error: Refusal | Busy, target: str) -> PeragoError:
         return MergeBusy(f"lakeFS is too busy to merge into {target}.")
     if error.status == 412:
         way_out = "A pre-merge hook in _lakefs_actions/ said no: see the repository's Actions tab."
+    elif error.terminal:  # A rule that no other merge would get past.
+        return MergeRefused(f"{error.reason} Nothing was published.", terminal=True)
     elif "uncommitted" in error.message:
         way_out = f"Commit or reset the uncommitted changes on {target}. `perago prepare` prevents new ones."
     else:
@@ -97,6 +132,25 @@ def merge_failure(error: Refusal | Busy, target: str) -> PeragoError:
     )
 
 
+def _rule(status: int, message: str) -> str | None:
+    """If a rule of the repository refuses, and would do so again, the way out."""
+    if status == 403 and "read-only repository" in message:
+        return "Only tasks with read_only=True can use a read-only repository."
+    if status == 403 and "protected branch" in message:
+        return (
+            f"Work is staged on private branches named {PREFIX}*, which no protection rule may cover. "
+            "Name the branches to protect, as in {main,release-*}."
+        )
+    if "hook aborted" not in message or _HOOK_IS_DOWN.search(message):
+        return None
+    if status == 412:
+        return (
+            f"Work is staged on private branches named {PREFIX}*: "
+            f"let those pass, or list the branches that this action in {ACTIONS} is for."
+        )
+    return f"lakeFS cannot load the actions in {ACTIONS}. Mend them." if _BAD_ACTION.search(message) else None
+
+
 def _message(body: str | bytes | None) -> str | None:
     """None if it was not lakeFS that answered."""
     try:
@@ -104,4 +158,6 @@ def _message(body: str | bytes | None) -> str | None:
     except (ValueError, AttributeError):
         return None
     # Several hooks can fail in one merge, and ours must be found wherever it stands among them.
-    return STALE_HEAD if STALE_HEAD in message else message[:300]
+    if STALE_HEAD in message:
+        return STALE_HEAD
+    return _NOISE.sub("", message)[:400]

@@ -1,6 +1,6 @@
-"""Bytes, listings, merges, and the reads that every attempt repeats, over aiohttp.
+"""Requests to lakeFS and to its object store, over aiohttp.
 
-The SDK buffers whole files, builds a model for each row of a listing, and cannot abandon a request.
+The SDK is slow to load, blocks, buffers whole files, and cannot abandon a request.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ from perago_runtime.text import public_url
 
 STALL_SECONDS = 30.0
 PAGE = 1000
+CLIENT = "perago-runtime"
 
 Query = Mapping[str, object]
 
@@ -34,8 +35,9 @@ class Http:
 
     def __init__(self, url: str, key: str, secret: str, stall: float = STALL_SECONDS) -> None:
         self.failures = Failures(url)
-        self._url = public_url(url)
-        self._proxy = proxy_for(url)
+        self.url = public_url(url)
+        self.keys = key, secret
+        self.proxy = proxy_for(url)
         self._authorization = "Basic " + base64.b64encode(f"{key}:{secret}".encode()).decode()
         self._stall = stall
         self._session: aiohttp.ClientSession | None = None
@@ -57,10 +59,10 @@ class Http:
             if value is not None
         )
         options |= {
-            "headers": {"Authorization": self._authorization, **(headers or {})},
-            "proxy": self._proxy,
+            "headers": {"Authorization": self._authorization, "X-Lakefs-Client": CLIENT, **(headers or {})},
+            "proxy": self.proxy,
         }
-        return self._open(method, f"{self._url}{path}?{'&'.join(pairs)}", subject, self.failures, options)
+        return self._open(method, f"{self.url}{path}?{'&'.join(pairs)}", subject, self.failures, options)
 
     def open_presigned(
         self, method: str, url: str, subject: str, **options: Any
@@ -106,16 +108,22 @@ class Http:
         except ValueError:
             raise self.failures.no_answer("the reply is not lakeFS's") from None
 
-    async def get(self, path: str, subject: str, field: str, query: Query | None = None) -> dict[str, Any]:
-        """A JSON object, with retries. One that lacks `field` came from something else at that URL."""
+    async def call(self, method: str, path: str, subject: str, field: str = "", **options: Any) -> Any:
+        """A request that is safe to repeat. A reply without `field` came from something else at that URL."""
 
-        async def ask() -> dict[str, Any]:
-            found = await self.json("GET", path, subject, query=query)
-            if not isinstance(found, dict) or field not in found:
+        async def ask() -> Any:
+            async with self.open(method, path, subject, **options) as reply:
+                body = await reply.read()
+            if not field:
+                return None
+            if not isinstance(found := self.parse(body), dict) or field not in found:
                 raise self.failures.no_answer("the reply is not lakeFS's")
             return found
 
         return await retrying(ask)
+
+    async def get(self, path: str, subject: str, field: str, query: Query | None = None) -> Any:
+        return await self.call("GET", path, subject, field, query=query)
 
     async def rows(self, path: str, subject: str, query: Query) -> AsyncGenerator[dict[str, Any], None]:
         """Every row of a paged listing, a page at a time."""

@@ -33,14 +33,24 @@ class Multipart:
         self._stat = f"/repositories/{repository}/refs/{branch}/objects/stat"
 
     async def make(
-        self, size: int, part_size: int, labels: Labels, send: Callable[[int, range], Awaitable[str]]
+        self,
+        size: int,
+        part_size: int,
+        labels: Labels,
+        send: Callable[[int, range], Awaitable[str]],
+        *,
+        sign_all: bool = False,
     ) -> Any:
         """`send` takes a part's number and span, and returns its ETag. Returns the object's row."""
         channel = self._channel
         parts = list(enumerate(spans(size, max(part_size, -(-size // MAX_PARTS))), start=1))
-        begun = await channel.call("POST", self.path, self.subject, query={**self.query, "parts": len(parts)})
+        query = {**self.query, "parts": len(parts) if sign_all else None}
+        begun = await channel.pace.send(
+            lambda: channel.sign("POST", self.path, self.subject, "upload_id", query=query)
+        )
         self.path += "/" + quote(begun["upload_id"], safe="")
-        self.address, self.urls = {"physical_address": begun["physical_address"]}, begun["presigned_urls"]
+        self.address = {"physical_address": begun["physical_address"]}
+        self.urls = begun.get("presigned_urls") or []
         etags = {}
 
         async def send_part(part: tuple[int, range]) -> None:

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import AsyncGenerator, Collection, Mapping
 from contextlib import aclosing, suppress
-from fnmatch import fnmatchcase
+from functools import partial
 from typing import Any
 from urllib.parse import quote
 
-from lakefs_sdk import BranchCreation, BranchProtectionRule, CommitCreation
-
 from perago_runtime.backends.lakefs.channel import Channel, Tuning
-from perago_runtime.backends.lakefs.control import Control
 from perago_runtime.backends.lakefs.failures import Busy, Refusal, merge_failure
+from perago_runtime.backends.lakefs.globs import rule_matches
 from perago_runtime.backends.lakefs.http import Http, timeouts
 from perago_runtime.backends.lakefs.objects import read_entry
 from perago_runtime.backends.lakefs.transfer import Transfer
@@ -36,24 +35,22 @@ class LakeFSStore:
                 code="bad_setting",
             )
         keys = settings.lakefs_key.get_secret_value(), settings.lakefs_secret.get_secret_value()
-        self._control = Control(url, *keys)
         self._http = Http(url, *keys)
         tuning = tuning or Tuning()
         self._transfer = Transfer(Channel(Http(url, *keys, tuning.stall_seconds), settings.presign, tuning))
 
     def repository(self, name: str) -> LakeFSRepository:
         check_repository(name)
-        return LakeFSRepository(name, self._control, self._http, self._transfer)
+        return LakeFSRepository(name, self._http, self._transfer)
 
     async def check(self) -> str:
         try:
-            config = await self._control.call("its configuration", self._control.sdk.config_api.get_config)
-            return str(config.version_config.version)
-        except (NotFound, AttributeError):
+            config = await self._http.get("/config", "its configuration", "version_config")
+            return str(config["version_config"]["version"])
+        except (NotFound, LookupError, TypeError):
             raise self._http.failures.no_answer("the reply is not lakeFS's") from None
 
     async def close(self) -> None:
-        self._control.close()
         await self._http.close()
         await self._transfer.close()
 
@@ -61,10 +58,8 @@ class LakeFSStore:
 class LakeFSRepository:
     always_fenced = False
 
-    def __init__(self, name: str, control: Control, http: Http, transfer: Transfer) -> None:
+    def __init__(self, name: str, http: Http, transfer: Transfer) -> None:
         self.name = name
-        self._call = control.call
-        self._sdk = control.sdk
         self._http = http
         self._root = f"/repositories/{name}"
         self._transfer = transfer
@@ -82,7 +77,7 @@ class LakeFSRepository:
 
     async def is_tag(self, name: str) -> bool:
         try:
-            await self._call(self._ref(name), self._sdk.tags_api.get_tag, self.name, name)
+            await self._http.get(f"{self._root}/tags/{quote(name, safe='')}", self._ref(name), "commit_id")
         except (NotFound, Refusal):
             return False
         return True
@@ -138,12 +133,11 @@ class LakeFSRepository:
         await self._transfer.delete(self.name, branch, keys)
 
     async def commit(self, branch: str, message: str) -> CommitId:
-        creation = CommitCreation(message=message, allow_empty=True)
-        method = self._sdk.commits_api.commit
-        made = await self._call(
-            self._branch(branch), method, self.name, branch, creation, timeout=COMMIT_SECONDS
+        path, body = f"{self._root}/branches/{branch}/commits", {"message": message, "allow_empty": True}
+        made = await self._http.call(
+            "POST", path, self._branch(branch), "id", json=body, timeout=timeouts(COMMIT_SECONDS)
         )
-        return CommitId(made.id)
+        return CommitId(made["id"])
 
     async def merge(
         self, source: CommitId, branch: str, message: str, metadata: Mapping[str, str]
@@ -161,16 +155,16 @@ class LakeFSRepository:
         return CommitId(reply["reference"])
 
     async def create_branch(self, name: str, source: CommitId, *, hidden: bool = True) -> None:
-        creation = BranchCreation(name=name, source=source, hidden=hidden)
+        body = {"name": name, "source": source, "hidden": hidden}
         try:
-            await self._call(self._branch(name), self._sdk.branches_api.create_branch, self.name, creation)
+            await self._http.call("POST", f"{self._root}/branches", self._branch(name), json=body)
         except Refusal as refusal:
             if refusal.status != 409:
                 raise
 
     async def delete_branch(self, name: str) -> None:
         with suppress(NotFound):
-            await self._call(self._branch(name), self._sdk.branches_api.delete_branch, self.name, name)
+            await self._http.call("DELETE", f"{self._root}/branches/{name}", self._branch(name))
 
     async def branches(self, prefix: str = "") -> AsyncGenerator[str, None]:
         query = {"prefix": prefix, "show_hidden": "true"}
@@ -181,27 +175,50 @@ class LakeFSRepository:
                 yield row["id"]
 
     async def is_protected(self, branch: str) -> bool:
-        method = self._sdk.repositories_api.get_branch_protection_rules
-        rules = await self._call(f"the protection rules of {self.name}", method, self.name)
-        return any(fnmatchcase(branch, rule.pattern) for rule in rules)
+        patterns, _ = await retrying(self._protection)
+        return self._covers(patterns, branch)
 
     async def protect(self, branch: str) -> bool:
-        api, subject = self._sdk.repositories_api, f"the protection rules of {self.name}"
-        for _ in range(10):
-            reply = await self._call(subject, api.get_branch_protection_rules_with_http_info, self.name)
-            if any(rule.pattern == branch for rule in reply.data):
-                return False
+        for tries in range(10):
+            patterns, version = await retrying(self._protection)
+            if self._covers(patterns, branch):
+                return tries > 0
+            from perago_runtime.backends.lakefs.admin import set_protection
+
             # The list is replaced whole, so the version guards a rule that somebody adds meanwhile.
-            version = next((value for name, value in reply.headers.items() if name.lower() == "etag"), "")
-            rules = [*reply.data, BranchProtectionRule(pattern=branch)]
             try:
-                await self._call(subject, api.set_branch_protection_rules, self.name, rules, if_match=version)
+                await retrying(
+                    partial(
+                        asyncio.to_thread, set_protection, self._http, self.name, [*patterns, branch], version
+                    )
+                )
             except Refusal as refusal:
                 if refusal.status != 412:
                     raise
             else:
                 return True
-        raise Rejected(f"Somebody keeps changing {subject}. Try again.")
+        raise Rejected(f"Somebody keeps changing the protection rules of {self.name}. Try again.")
+
+    async def _protection(self) -> tuple[list[str], str]:
+        """The rules' patterns, and the version of that list."""
+        path, subject = f"{self._root}/settings/branch_protection", f"the protection rules of {self.name}"
+        async with self._http.open("GET", path, subject) as reply:
+            if not isinstance(rules := self._http.parse(await reply.read()) or [], list):
+                raise self._http.failures.no_answer("the reply is not lakeFS's")
+            return [rule["pattern"] for rule in rules], reply.headers.get("ETag", "")
+
+    def _covers(self, patterns: list[str], branch: str) -> bool:
+        covered = False
+        for pattern in patterns:
+            try:
+                covered |= rule_matches(pattern, branch)
+            except ValueError:
+                raise Rejected(
+                    f"The protection rule {pattern!r} of {self.name} is malformed, and makes lakeFS fail "
+                    "every write. Mend it in the repository's settings.",
+                    terminal=True,
+                ) from None
+        return covered
 
     def _branch(self, name: str) -> str:
         check_branch(name)

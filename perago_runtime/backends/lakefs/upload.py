@@ -22,7 +22,7 @@ async def upload(
     channel: Channel, repository: str, branch: str, files: Mapping[str, LocalFile | bytes]
 ) -> None:
     sizes = [size_of(file) for file in files.values()]
-    storage = await channel.storage_for(max(sizes, default=0))
+    storage = await channel.storage_for(repository, max(sizes, default=0))
 
     async def send(key: str) -> None:
         file = files[key]
@@ -84,7 +84,7 @@ class _Upload:
 
         async def presign() -> str:
             query = {"path": self.key, "presign": "true"}
-            found = await self.channel.http.json("GET", path, self.subject, query=query)
+            found = await self.channel.sign("GET", path, self.subject, "presigned_url", query=query)
             staging["physical_address"] = found["physical_address"]
             return str(found["presigned_url"])
 
@@ -99,16 +99,17 @@ class _Upload:
         async def send(number: int, span: range) -> str:
             async def presign() -> str:
                 path = f"{upload.path}/parts/{number}"
-                found = await self.channel.http.json(
-                    "PUT", path, self.subject, query=upload.query, json=upload.address
+                found = await self.channel.sign(
+                    "PUT", path, self.subject, "presigned_url", query=upload.query, json=upload.address
                 )
                 return str(found["presigned_url"])
 
-            return await self._put(
-                PresignedUrl(presign, upload.urls[number - 1]), self._body(span), len(span)
-            )
+            url = PresignedUrl(presign, upload.urls[number - 1] if upload.urls else None)
+            return await self._put(url, self._body(span), len(span))
 
-        return await upload.make(self.size, self.channel.tuning.part_size, Labels.of(self.file), send)
+        # URLs that are all signed at the start can expire before their turn.
+        part_size, labels = self.channel.tuning.part_size, Labels.of(self.file)
+        return await upload.make(self.size, part_size, labels, send, sign_all=not self.storage.signs_parts)
 
     async def _put(self, url: PresignedUrl, body: Body, size: int) -> str:
         headers = {"Content-Length": str(size)}

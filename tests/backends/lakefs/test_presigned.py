@@ -115,7 +115,7 @@ async def test_a_url_that_expires_part_way_is_renewed(s3, lake, new_site, key):
     assert seen.input == files
     assert lake.count("GET", "/stat$") == 2
     assert (lake.count("GET", "/backing$"), lake.count("PUT", "/parts/")) == (
-        (2, 0) if "whole" in key else (0, 1)
+        (2, 0) if "whole" in key else (0, 5 + 1)
     )
 
 
