@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass
 
 from perago_runtime.errors import PublishFenceError
-from perago_runtime.protocol.head_fence import HeadFence, find_hook, probe
+from perago_runtime.protocol.head_fence import HeadFence, has_hook, list_actions, probe, rehearse
 from perago_runtime.protocol.hook import HOOK, HOOK_KEY, MAX_HOOK_BYTES, check_hook_format
 from perago_runtime.protocol.names import Location
 from perago_runtime.protocol.observer import Observer
@@ -39,7 +39,8 @@ async def prepare(repository: Repository, location: Location, observer: Observer
             message="Install the perago publish fence",
         )
     async with AsyncExitStack() as cleanup:
-        if not await probe(head, unowned_scratch(repository, "prepare", cleanup, observer)):
+        await rehearse(head, scratch := unowned_scratch(repository, "prepare", cleanup, observer))
+        if not await probe(head, scratch):
             raise PublishFenceError(
                 f"The hook is on {location}, but it did not refuse a stale merge. "
                 "Turn on actions.enabled in lakeFS's configuration, and run this again.",
@@ -49,7 +50,7 @@ async def prepare(repository: Repository, location: Location, observer: Observer
 
 
 async def _has_our_hook(repository: Repository, head: CommitId) -> bool:
-    if await find_hook(repository, head) is None:
+    if not has_hook(await list_actions(repository, head)):
         return False
     content = await repository.read(head, HOOK_KEY, limit=MAX_HOOK_BYTES)
     check_hook_format(content, repository.name)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from perago_runtime.errors import PublishFenceError
+from perago_runtime.errors import PublishFenceError, Rejected
 from perago_runtime.protocol.budget import Window
 from perago_runtime.protocol.classify import Intent, Publish, Reuse
 from perago_runtime.protocol.clock import back_off
@@ -73,8 +73,9 @@ class Publisher:
     async def needs_work(self) -> bool:
         """Look before the work is done: raise if it is doomed, and say False if it is published already."""
         survey = await self._survey()
-        await self._strength(survey.head)
-        return isinstance(survey.plan, Publish)
+        needed = isinstance(survey.plan, Publish)
+        await self._strength(survey.head, before_work=needed)
+        return needed
 
     async def has_published(self) -> bool:
         """Whether any attempt at this step has a commit on the branch."""
@@ -102,9 +103,11 @@ class Publisher:
         with self._observer.phase("classify"):
             return await self._surveyor.survey()
 
-    async def _strength(self, head: CommitId) -> Strength:
+    async def _strength(self, head: CommitId, *, before_work: bool = False) -> Strength:
         if head not in self._strengths:
-            self._strengths[head] = await self._fence.strength(self._intent.location, head, self._scratch)
+            self._strengths[head] = await self._fence.strength(
+                self._intent.location, head, self._scratch, before_work=before_work
+            )
         return self._strengths[head]
 
     async def _stage(self, product: Product | None, survey: Survey) -> Staged:
@@ -114,10 +117,14 @@ class Publisher:
             return Staged(survey.head, plan.result, plan.commit, "keep an earlier attempt's files")
         if product is None:
             raise self._contended("gained a commit of this step that replaces the one being reused")
-        with self._observer.phase("stage"):
-            commit = await self._stager.stage(
-                self._uploaded or product.change, on=survey.head, scopes=plan.scopes
-            )
+        try:
+            with self._observer.phase("stage"):
+                commit = await self._stager.stage(
+                    self._uploaded or product.change, on=survey.head, scopes=plan.scopes
+                )
+        except Rejected:  # Perhaps by a new rule, which the next task should meet before it runs.
+            self._fence.distrust(self._scratch.repository.name)
+            raise
         self._uploaded = Snapshot(commit)
         return Staged(
             commit, product.result, plan.supersedes, summary(product.change, self._intent.stamp.prefix)

@@ -17,7 +17,7 @@ FILES = {f"{folder}/{name}": b"0" for folder in ("a", "b", "c") for name in ("x"
 BUDGET = PublishBudget(worker_shutdown_grace_seconds=2, heartbeat_interval_seconds=3)
 WORKERS = ("ann", "bob", "cy")
 
-DECISIVE = {"merge": 14, "report": 10, "renew": 6, "run": 2, "head": 2}
+DECISIVE = {"merge": 14, "report": 10, "renew": 6, "run": 2, "head": 2, "private_merge": 2}
 """How much likelier than any other these calls are to meet a fault."""
 SENT_ONCE = ("merge", "private_merge", "renew", "report", "poll")
 MOST_FAULTS = 8
@@ -161,7 +161,7 @@ class Chaos(World):
             case "echo":
                 return None if call.name in SENT_ONCE else faults.echo(seconds)
             case "busy":
-                return faults.busy if call.name == "merge" else None
+                return faults.busy if call.name in ("merge", "private_merge") else None
             case "crash":
                 return pick([faults.crash_before, faults.crash_after])
             case "orphaned request":

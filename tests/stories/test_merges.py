@@ -7,8 +7,6 @@ import pytest
 from tests.stories.conftest import MERGE
 from tests.support import eventually
 
-STAGED = ("POST", "/commits$")
-
 
 @pytest.mark.parametrize("fault", ["answer", "forward_then_answer"], ids=["not applied", "applied"])
 def test_a_504_on_the_merge_gives_one_commit(world, fault):
@@ -98,7 +96,7 @@ def test_under_the_soft_fence_a_lost_race_is_reported_with_its_commit(unprepared
 
 def test_a_workflow_terminated_after_staging_publishes_nothing(world):
     world.define()
-    staged = world.to_lakefs.on(*STAGED).hold_reply()
+    staged = world.to_lakefs.on("POST", "/commits$", body="Staged").hold_reply()
     world.worker()
     run = world.start({"a": "1"})
 

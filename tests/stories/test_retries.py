@@ -62,7 +62,7 @@ def test_a_merge_held_in_the_network_until_its_retry_completed_is_refused(world,
 )
 def test_a_worker_that_wakes_after_its_retry_completed_changes_nothing(world, frozen_at):
     world.define(timeout=SHORT_LEASE)
-    held = world.to_lakefs.on("POST", frozen_at).hold()
+    held = world.to_lakefs.on("POST", frozen_at, body="Staged|Made from").hold()
     sleeper = world.worker()
     run = world.start({"a": "1"}, {"b": "2"})
 
