@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from perago_runtime.cli.arguments import AsJson, Embedded, LocationArgument
 from perago_runtime.cli.frame import open_backends
-from perago_runtime.cli.output import print_json, say
+from perago_runtime.cli.output import print_json, say, warn
+from perago_runtime.diagnosis.lakefs import look_before_preparing
 from perago_runtime.protocol import prepare as preparing
 from perago_runtime.protocol.names import Location, short
 from perago_runtime.worker.logs import CommandObserver
@@ -13,7 +14,8 @@ from perago_runtime.worker.logs import CommandObserver
 async def prepare(location: LocationArgument, as_json: AsJson = False, embedded: Embedded = False) -> None:
     """Give a branch the hard fence, and protect it.
 
-    Afterwards the branch takes only merges. It is safe to run this again.
+    Afterwards the branch takes only merges. It is safe to run this again. It names each of the
+    repository's own actions that publications would bypass, or that would run on private branches.
 
     \b
     Example:
@@ -24,6 +26,9 @@ async def prepare(location: LocationArgument, as_json: AsJson = False, embedded:
         is_embedded = backends.is_embedded(where.repository)
         if is_embedded:
             await backends.embedded_store.create(where)
+        else:
+            for warning in await look_before_preparing(backends, where):
+                warn(warning)
         done = await preparing.prepare(backends.repository(where.repository), where, CommandObserver())
     if as_json:
         print_json(done)

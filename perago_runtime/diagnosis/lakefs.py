@@ -6,15 +6,20 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack
 
 from perago_runtime.backends.choose import Backends
+from perago_runtime.diagnosis.actions import PRIVATE_BRANCHES, check_actions
 from perago_runtime.diagnosis.finding import Finding, Status, finding, is_older
-from perago_runtime.protocol.head_fence import HeadFence
+from perago_runtime.errors import PeragoError, Rejected
+from perago_runtime.protocol.head_fence import HeadFence, rehearse
 from perago_runtime.protocol.names import Location
 from perago_runtime.protocol.observer import Observer
+from perago_runtime.protocol.private_branches import PREFIX
+from perago_runtime.protocol.store import Repository
 from perago_runtime.protocol.unattended import unowned_scratch
 from perago_runtime.text import public_url
 
 OLDEST_LAKEFS = (1, 48, 1)
 """The first release whose squash merges can be relied on."""
+SIGNS_PARTS = (1, 55, 0)
 
 
 async def check_lakefs(backends: Backends, location: Location | None) -> AsyncIterator[Finding]:
@@ -23,9 +28,38 @@ async def check_lakefs(backends: Backends, location: Location | None) -> AsyncIt
         why = "lakeFS must work first." if location else "Name a branch with --on REPOSITORY/BRANCH."
         yield Finding("fence", "skipped", why)
         yield Finding("protection", "skipped", why)
-    else:
-        yield await finding("fence", _fence(backends, location))
-        yield await finding("protection", _protection(backends, location))
+        return
+    yield await finding("fence", _fence(backends, location))
+    yield await finding("protection", _protection(backends, location))
+    if not backends.is_embedded(location.repository):
+        yield await finding("staging", _staging(backends, location))
+        try:
+            troubles = await check_actions(backends.repository(location.repository), location)
+        except PeragoError as error:
+            troubles = [Finding("actions", "failed", error.reason)]
+        for found in troubles or [Finding("actions", "ok", "None is bypassed, or runs on private branches.")]:
+            yield found
+
+
+async def look_before_preparing(backends: Backends, location: Location) -> list[str]:
+    """Raises for a server or a rule that cannot work, and returns warnings of the rest."""
+    status, detail = await _lakefs(backends)
+    if status == "failed":
+        raise Rejected(detail, terminal=True)
+    repository = backends.repository(location.repository)
+    troubles = await check_actions(repository, location)
+    await _check_rules(repository, location)
+    return [detail] * (status == "warning") + [found.detail for found in troubles]
+
+
+async def _check_rules(repository: Repository, location: Location) -> None:
+    for name in PRIVATE_BRANCHES:
+        if await repository.is_protected(name):
+            raise Rejected(
+                f"A protection rule of {location.repository} covers our private branches, named {PREFIX}*, "
+                f"so no work can be staged. Name the branches to protect, as in {{main,release-*}}.",
+                terminal=True,
+            )
 
 
 async def _lakefs(backends: Backends) -> tuple[Status, str]:
@@ -37,7 +71,22 @@ async def _lakefs(backends: Backends) -> tuple[Status, str]:
     found = f"lakeFS {version} at {public_url(backends.lakefs_url)} accepts our keys."
     if is_older(version, OLDEST_LAKEFS):
         return "failed", f"{found} But it cannot make squash merges: upgrade to 1.48.1 or later."
+    if is_older(version, SIGNS_PARTS):
+        return "warning", (
+            f"{found} But it cannot renew the URLs of an upload in parts, so on S3 a slow one starts again "
+            "through lakeFS. Upgrade to 1.55 or later."
+        )
     return "ok", found
+
+
+async def _staging(backends: Backends, location: Location) -> tuple[Status, str]:
+    repository = backends.repository(location.repository)
+    async with AsyncExitStack() as cleanup:
+        scratch = unowned_scratch(repository, "prepare", cleanup, heard := _Causes())
+        await rehearse(await repository.head(location.branch), scratch)
+    if cause := heard.causes.get("branch_left"):
+        return "failed", f"Every attempt would leave a private branch behind. {cause}"
+    return "ok", "A private branch can be made, committed to and deleted."
 
 
 async def _fence(backends: Backends, location: Location) -> tuple[Status, str]:
@@ -61,6 +110,7 @@ async def _protection(backends: Backends, location: Location) -> tuple[Status, s
         return "skipped", "Only perago-runtime writes to the embedded store."
     repository = backends.repository(location.repository)
     await repository.head(location.branch)
+    await _check_rules(repository, location)
     if await repository.is_protected(location.branch):
         return "ok", f"{location} takes only merges."
     return (

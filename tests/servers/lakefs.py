@@ -78,10 +78,12 @@ class LakeFS(Server):
     def version(self) -> str:
         return self.get("/config")["version_config"]["version"]
 
-    def create_repository(self, *, storage: str = "local://") -> str:
+    def create_repository(self, *, storage: str = "local://", read_only: bool = False) -> str:
         """Make a repository with a branch `main`, and return its name. `storage` may be `s3://bucket/`."""
         name = f"test-{uuid.uuid4().hex[:12]}"
-        self.post("/repositories", json={"name": name, "storage_namespace": storage + name})
+        self.post(
+            "/repositories", json={"name": name, "storage_namespace": storage + name, "read_only": read_only}
+        )
         return name
 
     def commit(
