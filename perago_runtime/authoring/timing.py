@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import calendar
 import math
 import re
 from datetime import timedelta
@@ -13,6 +14,7 @@ Duration: TypeAlias = str | float | timedelta
 
 _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _LONGEST = 2**31 - 1
+_LEAP_YEAR = 2028
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _DAYS = ("SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT")
 _CRON_FIELDS = (
@@ -43,24 +45,48 @@ def whole_seconds(duration: object, what: str) -> int:
 
 
 def check_cron(line: str) -> str:
-    """The line with single spaces. Conductor would accept a wrong one, and never fire."""
+    """The line on which Conductor fires when cron would. It would accept a wrong one, and never fire."""
     fields = line.upper().split()
     if len(fields) != len(_CRON_FIELDS):
         raise _bad_cron(line, "it needs five fields: minute, hour, day of the month, month, day of the week")
-    for field, (name, low, high, words) in zip(fields, _CRON_FIELDS, strict=True):
-        numbers = {word: low + index for index, word in enumerate(words)}
-        if not all(_is_range(part, low, high, numbers) for part in field.split(",")):
-            raise _bad_cron(line, f"{field!r} is not a {name}, which goes from {low} to {high}")
+    for index, (name, low, high, _) in enumerate(_CRON_FIELDS):
+        if not _values(fields, index):
+            raise _bad_cron(line, f"{fields[index]!r} is not a {name}, which goes from {low} to {high}")
     if fields[2] != "*" and fields[4] != "*":
         raise _bad_cron(line, "cron fires on either day field and Conductor only on both, so set just one")
+    # Conductor's week starts on Monday, so it would count steps and ranges from another day.
+    if fields[4] != "*" and ("/" in fields[4] or 0 in _values(fields, 4)):
+        fields[4] = ",".join(_DAYS[day] for day in sorted(_values(fields, 4)))
     return " ".join(fields)
 
 
-def _is_range(part: str, low: int, high: int, numbers: dict[str, int]) -> bool:
-    if not (found := re.fullmatch(r"(?:\*|(\w+)(?:-(\w+))?)(?:/0*[1-9][0-9]?)?", part, re.ASCII)):
-        return False
-    ends = [int(end) if end.isdigit() else numbers.get(end, -1) for end in found.groups() if end]
-    return all(low <= end <= high for end in ends) and ends == sorted(ends)
+def never_fires(line: str) -> bool:
+    """Such as on the 30th of February. The line has passed `check_cron`."""
+    days, months = (_values(line.split(), index) for index in (2, 3))
+    return all(min(days) > calendar.monthrange(_LEAP_YEAR, month)[1] for month in months)
+
+
+def _values(fields: list[str], index: int) -> set[int]:
+    """Those that a field stands for, with Sunday as 0. Empty if it is wrong."""
+    _, low, high, words = _CRON_FIELDS[index]
+    numbers, is_week = {word: low + at for at, word in enumerate(words)}, words is _DAYS
+    values: set[int] = set()
+    for part in fields[index].split(","):
+        if not (
+            found := re.fullmatch(r"(?:\*|(\w{1,9})(?:-(\w{1,9}))?)(?:/0*([1-9][0-9]?))?", part, re.ASCII)
+        ):
+            return set()
+        ends = [int(end) if end.isdigit() else numbers.get(end, -1) for end in found.groups()[:2] if end]
+        if not all(low <= end <= high for end in ends):
+            return set()
+        first = ends[0] if ends else low
+        last = ends[-1] if len(ends) == 2 or (ends and not found[3]) else high - is_week
+        if is_week and last < first:
+            first, last = (0, last) if first == 7 else (first, last + 7)
+        if last < first:
+            return set()
+        values.update(each % 7 if is_week else each for each in range(first, last + 1, int(found[3] or 1)))
+    return values
 
 
 def _bad_cron(line: str, problem: str) -> TaskDefinitionError:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from perago_runtime.authoring.steps import ChildStep, TaskStep
+from perago_runtime.authoring.timing import never_fires
 from perago_runtime.authoring.values import ParamsCodec
 from perago_runtime.authoring.workflow import Workflow, declared
 
@@ -21,6 +22,8 @@ def _doubts(flow: Workflow) -> Iterator[str]:
     about = declared(flow)
     if about.options.atomic and not any(any(step.writers()) for step in about.steps if not step.follow_up):
         yield "no step writes files, so atomic=True has nothing to publish. Remove that."
+    if about.options.schedule and never_fires(about.options.schedule):
+        yield f"schedule={about.options.schedule!r} never fires: none of its months has such a day."
     for step in about.steps:
         if isinstance(step, TaskStep) and step.params is None and _takes(step, about.params):
             yield (
