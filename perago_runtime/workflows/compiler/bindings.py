@@ -121,7 +121,7 @@ class Bindings:
 
 
 def result_of(place: str, annotation: Any, types: Types, *, empty: bool) -> Value:
-    return Value(place, NOTHING if empty else types.of(annotation, "serialization"))
+    return Value(place, NOTHING if empty else types.of(annotation, "serialization", is_result=True))
 
 
 def _as_json(value: object) -> Any:

@@ -20,6 +20,8 @@ NOTHING: Schema = {"type": "object", "properties": {}}
 
 WRITTEN = "x-written"
 """Marks an object that the author spelled out, where a key that nobody reads is a mistake."""
+_MASKED: Schema = {"type": "string", "x-masked": True}
+"""A secret in a result, which is written as asterisks."""
 _NAMES = "x-names"
 """Of a model's fields: the key on the wire, by the name in Python."""
 
@@ -46,6 +48,23 @@ class _Generator(GenerateJsonSchema):
         return {}
 
 
+class _ResultGenerator(_Generator):
+    _is_authors = False
+    """Within a serializer of the author's own, which may reveal a secret on purpose."""
+
+    def generate_inner(self, schema: Any) -> Schema:
+        serializer = (schema.get("serialization") or schema.get("lax_schema", {}).get("serialization")) or {}
+        function, outer = serializer.get("function"), self._is_authors
+        is_pydantics = str(getattr(function, "__module__", "")).partition(".")[0] == "pydantic"
+        if is_pydantics and not outer and "secret" in getattr(function, "__name__", ""):
+            return dict(_MASKED)
+        self._is_authors = outer or (function is not None and not is_pydantics)
+        try:
+            return super().generate_inner(schema)
+        finally:
+            self._is_authors = outer
+
+
 class Types:
     """Holds the definitions that the schemas of many tasks refer to."""
 
@@ -53,13 +72,16 @@ class Types:
         self._definitions: Schema = {}
         self._made = 0
 
-    def of(self, annotation: Any, mode: Literal["validation", "serialization"]) -> Schema:
+    def of(
+        self, annotation: Any, mode: Literal["validation", "serialization"], *, is_result: bool = False
+    ) -> Schema:
         if annotation in (None, Any):
             return {"type": "object"}
         self._made += 1
         adapter, template = adapter_for(annotation), f"#/$defs/{self._made}:{{model}}"
+        generator = _ResultGenerator if is_result else _Generator
         wire, python = (
-            adapter.json_schema(by_alias=b, mode=mode, ref_template=template, schema_generator=_Generator)
+            adapter.json_schema(by_alias=b, mode=mode, ref_template=template, schema_generator=generator)
             for b in (True, False)
         )
         models, twins = wire.pop("$defs", {}), python.get("$defs", {})
@@ -94,7 +116,13 @@ class Types:
         targets = self.shapes(wanted)
         for shape in self.shapes(given):
             rivals = [target for target in targets if _is_kind_of(shape, target)]
-            if not rivals:
+            if "x-masked" in shape:
+                yield (
+                    f"{where} would get asterisks, since it is a secret in a step's result. Results are "
+                    "stored in the clear, so secrets are left out of them. Return the secret's name, and let "
+                    "the task that needs it look it up"
+                )
+            elif not rivals:
                 yield f"{where} takes {self._shown(wanted)}, and would get {self._shown(given)}"
             elif not any((id(shape), id(target)) in open for target in rivals):  # Models can be recursive.
                 problems = [
@@ -112,7 +140,9 @@ class Types:
                 if item is not False and (place := _member(wanted, index)):
                     yield from self._problems(item, place[1], f"{where}[{index}]", strict, open)
         elif "properties" not in given:
-            if isinstance(values := given.get("additionalProperties"), dict) and "properties" not in wanted:
+            values = given.get("additionalProperties")
+            is_masked = any("x-masked" in shape for shape in self.shapes(values))
+            if isinstance(values, dict) and ("properties" not in wanted or is_masked):
                 yield from self._problems(
                     values, wanted.get("additionalProperties", True), where, strict, open
                 )
