@@ -14,11 +14,14 @@ from perago_runtime.protocol.orchestrator import (
     Delivery,
     Failed,
     Json,
+    Offloaded,
     Outcome,
     Released,
     Run,
     TaskRecord,
 )
+from perago_runtime.protocol.payloads import in_order
+from perago_runtime.protocol.wire import storable
 
 DEFAULT_RESPONSE_SECONDS = 3600
 
@@ -40,9 +43,10 @@ def read_task(task: Json) -> TaskRecord:
         retried=task.get("retried", False),
         worker_id=task.get("workerId"),
         poll_count=task.get("pollCount", 0),
-        input=task.get("inputData") or {},
-        input_offloaded=bool(task.get("externalInputPayloadStoragePath")) and not task.get("inputData"),
-        output=task.get("outputData") or {},
+        input=in_order(
+            _payload(task, "inputData", "Input"), (task.get("workflowTask") or {}).get("inputParameters")
+        ),
+        output=_payload(task, "outputData", "Output"),
         reason=task.get("reasonForIncompletion"),
     )
 
@@ -70,14 +74,22 @@ def read_run(run: Json) -> Run:
         status=run["status"],
         created=run.get("createTime") or 0,
         tasks=tuple(map(read_task, run.get("tasks") or ())),
-        input=run.get("input") or {},
-        output=run.get("output") or {},
+        input=_payload(run, "input", "Input"),
+        output=_payload(run, "output", "Output"),
         reason=run.get("reasonForIncompletion"),
         ended=run.get("endTime") or 0,
         resumed=run.get("lastRetriedTime") or 0,
         definition=run.get("workflowDefinition") or {},
         domains=run.get("taskToDomain") or {},
+        correlation=run.get("correlationId"),
     )
+
+
+def _payload(document: Json, key: str, side: str) -> Json:
+    given: Json | None = document.get(key)
+    if isinstance(given, Offloaded) or given:
+        return given
+    return Offloaded(side.lower()) if document.get(f"external{side}PayloadStoragePath") else {}
 
 
 def task_to_domain(domain: str | Mapping[str, str] | None) -> dict[str, str]:
@@ -94,8 +106,8 @@ def task_result(delivery: Delivery, outcome: Outcome) -> dict[str, Any]:
             return result | {"status": "COMPLETED", "outputData": dict(output)}
         case Failed(reason, terminal):
             status = "FAILED_WITH_TERMINAL_ERROR" if terminal else "FAILED"
-            return result | {"status": status, "reasonForIncompletion": reason}
-        case Released():
-            return result | {"status": "IN_PROGRESS", "callbackAfterSeconds": 0}
+            return result | {"status": status, "reasonForIncompletion": storable(reason)}
+        case Released(after):
+            return result | {"status": "IN_PROGRESS", "callbackAfterSeconds": after}
         case _:
             assert_never(outcome)

@@ -16,9 +16,11 @@ from perago_runtime.cli.output import note, print_json, say, warn
 from perago_runtime.cli.params import read_params
 from perago_runtime.errors import PeragoError, TaskDefinitionError, UsageError
 from perago_runtime.protocol.names import Location
+from perago_runtime.protocol.payloads import check_params
 from perago_runtime.text import read_text
 from perago_runtime.worker.children import Children
 from perago_runtime.workflows.definitions import Definitions, definitions_of
+from perago_runtime.workflows.fitness import check_fitness
 from perago_runtime.workflows.schedules import schedule_for, schedule_name
 
 
@@ -121,7 +123,10 @@ async def register(
         if scheduled and not backends.conductor_url:
             warn("The embedded back end keeps schedules, but never fires one.")
         orchestrator, schedules = backends.orchestrator, {}
-        for flow in found.workflows:  # First, so that a mistake in one leaves everything as it was.
+        # The checks first, so that a mistake in one workflow leaves everything as it was.
+        _heed(await check_fitness(orchestrator, found.taskdefs, found.workflowdefs, scheduled), strict)
+        await check_params(orchestrator, "params", given)
+        for flow in found.workflows:
             existing = await orchestrator.schedule(name := schedule_name(flow))
             wanted = await code.ask(schedule_for, flow, existing, on=on, params=given, domain=domain)
             if wanted or existing:
@@ -140,13 +145,17 @@ async def register(
 
 async def read_definitions(code: Children, *, strict: bool = False) -> Definitions:
     found = await code.ask(definitions_of)
-    for warning in found.warnings:
+    _heed(found.warnings, strict)
+    return found
+
+
+def _heed(warnings: list[str], strict: bool) -> None:
+    for warning in warnings:
         warn(warning)
-    if strict and found.warnings:
+    if strict and warnings:
         raise PeragoError(
             "Nothing was done. Mend the warnings, or leave out --strict.", code="strict_warnings"
         )
-    return found
 
 
 def _holds(path: Path, document: object) -> bool:

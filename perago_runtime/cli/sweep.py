@@ -41,9 +41,15 @@ async def sweep(
     made_before = time.time() - seconds(older_than)
     verdicts = []
     async with open_backends(embedded=embedded) as backends:
+        orchestrator, local = backends.orchestrator_for(name), backends.embedded_orchestrator
+        asked = [orchestrator] if orchestrator and orchestrator is not local else []
+        if backends.settings.home.is_dir():  # `perago run` keeps its runs there, whatever it works on.
+            asked.insert(0, local)
+            if not dry_run:
+                await local.end_ownerless(made_before)
         async for verdict in sweeping.sweep(
             backends.repository(name),
-            backends.orchestrator_for(name),
+            asked,
             made_before=made_before,
             dry_run=dry_run,
         ):
@@ -51,7 +57,7 @@ async def sweep(
             if not as_json:
                 action = ("would delete" if dry_run else "deleted") if verdict.over else "kept"
                 say(f"{action} {verdict.branch}: {verdict.reason}")
-        rollbacks = await _start_rollbacks(backends.orchestrator_for(name), name, dry_run)
+        rollbacks = await _start_rollbacks(orchestrator, name, dry_run)
     for run_id in () if as_json else rollbacks:
         say(f"{'would start' if dry_run else 'started'} the rollback of run {run_id}")
     if as_json:

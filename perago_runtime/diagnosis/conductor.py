@@ -5,17 +5,18 @@ from __future__ import annotations
 from collections.abc import AsyncIterator, Sequence
 
 from perago_runtime.backends.choose import Backends
-from perago_runtime.diagnosis.finding import Finding, Status, finding, is_older
+from perago_runtime.diagnosis.finding import Finding, Status, finding
 from perago_runtime.protocol.orchestrator import Json, Orchestrator
 from perago_runtime.text import public_url
-
-TESTED_CONDUCTOR = (3, 32, 0)
+from perago_runtime.workflows.fitness import NEWER_FIELDS, check_fitness, is_old
 
 
 async def check_conductor(
     backends: Backends, taskdefs: Sequence[Json], workflows: Sequence[Json]
 ) -> AsyncIterator[Finding]:
     yield (server := await finding("conductor", _conductor(backends)))
+    if backends.conductor_url and server.status != "failed":
+        yield await finding("indexing", _indexing(backends.orchestrator))
     if not taskdefs or server.status == "failed":
         yield Finding(
             "definitions", "skipped", "Conductor must work first." if taskdefs else "Name a TARGET."
@@ -32,25 +33,40 @@ async def _conductor(backends: Backends) -> tuple[Status, str]:
     found = (
         f"Conductor {version or 'of an unknown version'} at {public_url(backends.conductor_url)} lets us in."
     )
-    if is_older(version, TESTED_CONDUCTOR):
-        return "warning", f"{found} perago-runtime is tested with 3.32, and workflows need it: upgrade."
+    if version is None or is_old(version):
+        return "warning", f"{found} Lone tasks work on 3.21, but rollbacks and schedules need 3.32: upgrade."
     return "ok", found
+
+
+async def _indexing(orchestrator: Orchestrator) -> tuple[Status, str]:
+    if await orchestrator.is_indexed():
+        return "ok", "It is on, so runs can be listed, and tasks have logs."
+    return "warning", (
+        "Indexing is off, so tasks have no logs, and `perago status` and `perago sweep` cannot know which "
+        "runs need a rollback. Set conductor.indexing.enabled=true on the server."
+    )
 
 
 async def _definitions(
     orchestrator: Orchestrator, taskdefs: Sequence[Json], workflows: Sequence[Json]
 ) -> tuple[Status, str]:
-    problems = []
+    own = [each for each in taskdefs if "inputKeys" in each]  # Not the built-in ones.
+    warnings, problems = await check_fitness(orchestrator, own, workflows), []
+    ignored = NEWER_FIELDS if is_old(await orchestrator.version()) else ()
     for ours in taskdefs:
         if (theirs := await orchestrator.taskdef(ours["name"])) is None:
             problems.append(f"{ours['name']} is not registered")
-        elif fields := [key for key, value in ours.items() if not _agrees(value, theirs.get(key))]:
+        elif fields := [
+            key for key, value in ours.items() if key not in ignored and not _agrees(value, theirs.get(key))
+        ]:
             problems.append(f"{ours['name']} is registered with another {', '.join(fields)}")
     for ours in workflows:
         if await orchestrator.workflow(ours["name"], ours["version"]) is None:
             problems.append(f"{ours['name']} is not registered as it is now")
     if problems:
         return "failed", f"{'; '.join(problems)}. Run `perago register` with the same targets."
+    if warnings:
+        return "warning", " ".join(warnings)
     return "ok", f"{len(taskdefs) + len(workflows)} checked, and each is registered as the code has it."
 
 

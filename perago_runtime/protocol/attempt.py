@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.errors import PeragoError, StaleAttempt, Unauthorized, Unavailable
-from perago_runtime.protocol import wire
+from perago_runtime.protocol import payloads, wire
 from perago_runtime.protocol.alarm import Alarm
 from perago_runtime.protocol.attempt_fence import current_run, predecessor
 from perago_runtime.protocol.budget import Budget, BudgetSpent, ShuttingDown, Window
@@ -26,6 +26,7 @@ from perago_runtime.protocol.orchestrator import (
     Completed,
     Delivery,
     Json,
+    NotYet,
     Orchestrator,
     Outcome,
     Released,
@@ -118,6 +119,8 @@ class Attempt:
         try:
             async with self._alarm.armed():
                 return Completed(await self._output())
+        except NotYet as wait:
+            return Released(wait.seconds)
         except Exception as error:
             self._observer.failure(error)
             for last_words in () if isinstance(error, ShuttingDown) else self._on_failure:
@@ -137,7 +140,8 @@ class Attempt:
     async def _output(self) -> Json:
         run = await self.check()
         self._set_deadlines(run)
-        task = self._with_stored_input(run)
+        stored = self._with_stored_input(run)
+        task = await self._patiently(lambda: payloads.as_meant(self._services.orchestrator, run, stored))
         params = wire.read_params(task)
         await self._job.validate(params)
         directions = read_directions(task.input)
@@ -170,7 +174,10 @@ class Attempt:
 
     async def _produce(self, assignment: Assignment, *, recorded: bool = False) -> Product:
         product = await self._job.produce(assignment)
-        wire.check_result(product.result, recorded=recorded)
+        if payloads.is_doubtful(wire.check_result(product.result, recorded=recorded)):
+            orchestrator, run = self._services.orchestrator, assignment.run
+            task = self._with_stored_input(run)
+            await self._patiently(lambda: payloads.check_indexable(orchestrator, run, task, product.result))
         return product
 
     async def _report(self, outcome: Outcome) -> Outcome | None:

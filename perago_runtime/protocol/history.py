@@ -11,7 +11,7 @@ from typing import Literal, TypeAlias
 from perago_runtime.errors import NotFound, Unauthorized, Unavailable
 from perago_runtime.protocol.names import short
 from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.orchestrator import Orchestrator
+from perago_runtime.protocol.orchestrator import Offloaded, Orchestrator
 from perago_runtime.protocol.stamp import Stamp, UnreadableStamp, read_stamp
 from perago_runtime.protocol.store import Commit, CommitId, Repository
 from perago_runtime.protocol.wire import published_ref
@@ -71,7 +71,10 @@ class Confirmations:
             self._orchestrator = None
             self._observer.event("history_without_conductor", cause=error.reason)
             return None
-        return {published_ref(task.output) for task in run.tasks if task.status == "COMPLETED"}
+        outputs = [task.output for task in run.tasks if task.status == "COMPLETED"]
+        return (
+            None if any(isinstance(each, Offloaded) for each in outputs) else set(map(published_ref, outputs))
+        )
 
 
 async def read_history(

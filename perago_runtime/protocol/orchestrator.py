@@ -7,14 +7,53 @@ they are compared with each other, never with ours.
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator, Collection, Mapping, Sequence
+from collections.abc import AsyncGenerator, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
+
+from perago_runtime.errors import PeragoError, TaskInputError
 
 Json: TypeAlias = Mapping[str, Any]
 
 OPEN_RUN = frozenset({"RUNNING", "PAUSED"})
 OPEN_TASK = frozenset({"SCHEDULED", "IN_PROGRESS"})
+KILLED = "cancelled: The command that served it was killed."
+"""The reason of an embedded run that was found without its worker."""
+
+
+@dataclass(frozen=True, eq=False)
+class Offloaded(Mapping[str, Any]):
+    """An input or output that Conductor has moved out of reach. Any use raises, so it never looks empty."""
+
+    side: str
+    cause: PeragoError | None = None
+    """Where a later try may succeed."""
+
+    @property
+    def error(self) -> PeragoError:
+        return self.cause or (TaskInputError if self.side == "input" else PeragoError)(
+            f"An {self.side} was so large that Conductor moved it to external storage, and it cannot be read "
+            "from there. Pass bulk data as files in the workspace, and keep params and results under 3 MiB "
+            "and under the server's conductor.app.*PayloadSizeThreshold.",
+            code="input_offloaded" if self.side == "input" else "output_offloaded",
+            terminal=True,
+        )
+
+    def __getitem__(self, key: str) -> Any:
+        raise self.error
+
+    def __iter__(self) -> Iterator[str]:
+        raise self.error
+
+    def __len__(self) -> int:
+        raise self.error
+
+
+def note_definition(name: str) -> Json:
+    """A workflow that ends as it starts, and so only records its input."""
+    step = {"name": "note", "taskReferenceName": "note", "type": "NOOP"}
+    owner = "perago-runtime@example.invalid"  # A server may insist on one.
+    return {"name": name, "version": 1, "schemaVersion": 2, "ownerEmail": owner, "tasks": [step]}
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,8 +76,6 @@ class TaskRecord:
     worker_id: str | None = None
     poll_count: int = 0
     input: Json = field(default_factory=dict)
-    input_offloaded: bool = False
-    """The input was too large, and was moved to storage that workers cannot read."""
     output: Json = field(default_factory=dict)
     reason: str | None = None
 
@@ -62,6 +99,7 @@ class Run:
     """The copy that it started with."""
     domains: Mapping[str, str] = field(default_factory=dict)
     """Task domains by task name, or by `*`."""
+    correlation: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,6 +151,16 @@ class Failed:
 class Released:
     """The task goes back to its queue, and no retry is spent."""
 
+    after: int = 0
+    """Seconds until it is delivered again."""
+
+
+class NotYet(Exception):
+    """Raised by a job that must wait for another run, to have its task released for that many seconds."""
+
+    def __init__(self, seconds: int) -> None:
+        self.seconds = seconds
+
 
 Outcome: TypeAlias = Completed | Failed | Released
 
@@ -163,17 +211,33 @@ class Orchestrator(Protocol):
         domain: str | Mapping[str, str] | None = None,
         correlation: str | None = None,
     ) -> str:
-        """Start a workflow from its whole definition, and return the run's id. Sent once."""
+        """Start a workflow from its whole definition, and return the run's id. Sent once.
+
+        With no `correlation` the run gets one of its own, by which it is found if the reply is lost.
+        """
+
+    async def running(self, name: str) -> list[str]:
+        """The ids of a workflow's open runs. It needs no index."""
+
+    async def correlated(self, name: str, correlation: str) -> list[Run]:
+        """A workflow's runs with this correlation id, without their tasks.
+
+        On SQL it needs no index, but may leave out a run that is being written. On Redis it is a search.
+        """
 
     def search(
-        self,
-        *,
-        name: str | None = None,
-        statuses: Collection[str] = (),
-        mentions: str | None = None,
-        correlation: str | None = None,
+        self, *, name: str | None = None, statuses: Collection[str] = (), mentions: str | None = None
     ) -> AsyncGenerator[RunSummary, None]:
-        """Runs, newest first, lazily. `mentions` is a run id in their input; others may be listed too."""
+        """Runs in the index, newest first, lazily.
+
+        `mentions` is a run id in their input. That is free text: it may list other runs, and miss these.
+        """
+
+    async def is_indexed(self) -> bool:
+        """If not, a search finds nothing, and tasks have no logs."""
+
+    async def can_index(self, payload: Json, *, name: str = "perago.probe") -> bool:
+        """Whether a run of this name could hold the payload, with some room to spare. It is costly."""
 
     async def resume(self, workflow_id: str) -> None:
         """Retry what failed or was cancelled in a run that has ended badly. Sent once."""

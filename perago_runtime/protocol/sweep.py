@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
 
 from perago_runtime.errors import NotFound, Unavailable
-from perago_runtime.protocol.orchestrator import OPEN_RUN, OPEN_TASK, Orchestrator
+from perago_runtime.protocol.orchestrator import KILLED, OPEN_RUN, OPEN_TASK, Orchestrator
 from perago_runtime.protocol.private_branches import PREFIX, PrivateBranch
 from perago_runtime.protocol.store import Repository
 
@@ -19,43 +19,49 @@ class Verdict:
 
 
 async def sweep(
-    repository: Repository, orchestrator: Orchestrator | None, *, made_before: float, dry_run: bool = False
+    repository: Repository,
+    orchestrators: Sequence[Orchestrator],
+    *,
+    made_before: float,
+    dry_run: bool = False,
 ) -> AsyncIterator[Verdict]:
     """Judge each branch of ours, and delete those whose owner is over. In doubt, a branch stays.
 
-    `made_before`, in seconds since the epoch, decides for branches that the orchestrator does not know.
+    `made_before`, in seconds since the epoch, decides for branches whose end no orchestrator has seen.
     """
     for name in [name async for name in repository.branches(PREFIX)]:
         if branch := PrivateBranch.parse(name):
-            verdict = Verdict(name, *await _judge(branch, orchestrator, made_before))
+            verdict = Verdict(name, *await _judge(branch, orchestrators, made_before))
             if verdict.over and not dry_run:
                 await repository.delete_branch(name)
             yield verdict
 
 
 async def _judge(
-    branch: PrivateBranch, orchestrator: Orchestrator | None, made_before: float
+    branch: PrivateBranch, orchestrators: Sequence[Orchestrator], made_before: float
 ) -> tuple[bool, str]:
     old = branch.created < made_before
     age = "is older than the limit" if old else "is too young to give up on"
     if branch.purpose == "scratch":
         return old, f"belongs to a {branch.owner} and {age}"
-    if orchestrator is None:
-        return False, "no Conductor is configured to ask about it"
-    try:
-        return await _ask(branch, orchestrator)
-    except NotFound:  # Removed, or the business of another Conductor that shares this lakeFS.
-        return old, f"is unknown to Conductor and {age}"
-    except Unavailable:
-        return False, "Conductor did not answer"
+    for orchestrator in orchestrators:
+        try:
+            return await _ask(branch, orchestrator) or (
+                old,
+                f"belongs to a command that was killed and {age}",
+            )
+        except NotFound:  # Removed, or the business of another Conductor that shares this lakeFS.
+            continue
+        except Unavailable:
+            return False, "Conductor did not answer"
+    return old, f"is unknown to Conductor and {age}"
 
 
-async def _ask(branch: PrivateBranch, orchestrator: Orchestrator) -> tuple[bool, str]:
-    workflow_id = branch.owner
-    if branch.purpose == "stage":
-        task = await orchestrator.task(branch.owner)
-        if task.status not in OPEN_TASK or task.retried:
-            return True, f"its task is {'retried' if task.status in OPEN_TASK else task.status}"
-        workflow_id = task.workflow_id
-    run = await orchestrator.run(workflow_id)
+async def _ask(branch: PrivateBranch, orchestrator: Orchestrator) -> tuple[bool, str] | None:
+    task = await orchestrator.task(branch.owner) if branch.purpose == "stage" else None
+    run = await orchestrator.run(task.workflow_id if task else branch.owner)
+    if run.reason == KILLED:
+        return None
+    if task and (task.status not in OPEN_TASK or task.retried):
+        return True, f"its task is {'retried' if task.status in OPEN_TASK else task.status}"
     return run.status not in OPEN_RUN, f"its workflow is {run.status}"

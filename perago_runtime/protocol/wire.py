@@ -27,12 +27,6 @@ class WorkspaceInput:
 
 
 def read_params(task: TaskRecord) -> Json:
-    if task.input_offloaded:
-        raise TaskInputError(
-            "The input was so large that Conductor moved it to external storage, and it arrived empty. "
-            "Keep params under 3 MiB, and pass bulk data as files in the workspace.",
-            code="input_offloaded",
-        )
     params = task.input.get("params")
     if params is None:
         return {}
@@ -77,15 +71,15 @@ def published_ref(output: Json) -> str | None:
     return ref if isinstance(ref, str) else None
 
 
-def check_result(result: Json, *, recorded: bool) -> None:
-    """Refuse, before anything is staged, a result that could not be reported or stamped."""
-    size = len(compact_json(result).encode())
+def check_result(result: Json, *, recorded: bool) -> str:
+    """Refuse, before anything is staged, a result that could not be reported or stamped. Returns its JSON."""
+    size = len((text := compact_json(result)).encode())
     if size + _ENVELOPE_BYTES > MAX_OUTPUT_BYTES:
         limit = "a task's output may have 3 MiB"
     elif recorded and size > MAX_RECORDED_BYTES:
         limit = 'on_retry="reuse" records at most 64 KiB in the commit'
     else:
-        return
+        return text
     raise PeragoError(
         f"The result has {size:,} bytes of JSON, and {limit}. Nothing was published. "
         "Write bulk data to a file in the folder, and return its name.",
@@ -93,9 +87,14 @@ def check_result(result: Json, *, recorded: bool) -> None:
     )
 
 
+def storable(text: str) -> str:
+    """A reason or a log line. PostgreSQL refuses a NUL, and a run with one in its reason never ends."""
+    return text.replace("\0", "\\x00").encode(errors="backslashreplace").decode()
+
+
 def failure(error: PeragoError) -> Failed:
     """Conductor keeps 500 UTF-16 units of a reason. Cut the middle: the way out comes last."""
-    units = error.describe().encode("utf-16-le", "backslashreplace")
+    units = storable(error.describe()).encode("utf-16-le", "backslashreplace")
     if len(units) > 2 * MAX_REASON:
         tail = 2 * 170
         gap = " ... ".encode("utf-16-le")

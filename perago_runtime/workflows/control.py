@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Sequence
+from contextlib import suppress
 
-from perago_runtime.errors import PeragoError, UsageError
+from perago_runtime.errors import PeragoError, Unavailable, UsageError
 from perago_runtime.protocol.clock import now
-from perago_runtime.protocol.orchestrator import OPEN_RUN, Json, Orchestrator, Run
+from perago_runtime.protocol.orchestrator import OPEN_RUN, Json, Offloaded, Orchestrator, Run
+from perago_runtime.protocol.payloads import if_readable
 from perago_runtime.protocol.store import Store
 from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger, attempts, cause, code_of, first_failure
 from perago_runtime.workflows.manifest import Companion
 from perago_runtime.workflows.private import copy_of, last_state
 from perago_runtime.workflows.records import FAILURE_WORKFLOW, follow_ups_of, read_ledger, subject_of
 from perago_runtime.workflows.status import awaits_rollback, state_of
+from perago_runtime.workflows.turns import Roster
 
 CANCELLED = "cancelled: Somebody cancelled the run."
 ROLLING_BACK = "started a rollback of what is left"
@@ -45,9 +48,18 @@ async def stop(orchestrator: Orchestrator, workflow_id: str) -> None:
 async def start_rollback(orchestrator: Orchestrator, ledger: Ledger, **asked: object) -> str:
     run = ledger.run
     assert ledger.manifest.rollback is not None
-    input = {"workflowId": run.id, "workspace": run.input.get("workspace"), **asked}
-    definition = await _registered(orchestrator, ledger.manifest.rollback)
-    return await orchestrator.start(definition, input, domain=run.domains)
+    input = {"workflowId": run.id, "workspace": if_readable(run.input).get("workspace"), **asked}
+    return await _start_for(orchestrator, run, ledger.manifest.rollback, input)
+
+
+async def _start_for(
+    orchestrator: Orchestrator, run: Run, companion: Companion, input: Json, correlation: str | None = None
+) -> str:
+    definition = await _registered(orchestrator, companion)
+    started = await orchestrator.start(definition, input, domain=run.domains, correlation=correlation)
+    with suppress(Unavailable):  # This only lets `status` see it before a worker has taken it.
+        await Roster(orchestrator, run.id).add(started)
+    return started
 
 
 async def retry(
@@ -88,7 +100,7 @@ async def _fully_ended(orchestrator: Orchestrator, ledger: Ledger) -> Ledger:
     """Conductor saves a failed run once more when it has started its rollback, over any retry in between."""
     give_up = now() + CLEAN_UP_PATIENCE
     while ledger.manifest.rollback and ledger.run.status in ("FAILED", "TIMED_OUT") and now() < give_up:
-        if FAILURE_WORKFLOW in ledger.run.output:
+        if isinstance(ledger.run.output, Offloaded) or FAILURE_WORKFLOW in ledger.run.output:
             break
         await asyncio.sleep(0.1)
         ledger = await read_ledger(orchestrator, ledger.run.id)
@@ -137,8 +149,7 @@ async def _retry_follow_ups(orchestrator: Orchestrator, ledger: Ledger) -> list[
             await orchestrator.resume(earlier.id)
         else:
             input = attempts(ledger.run, step.reference)[-1].input["startWorkflow"]["input"]
-            definition = await _registered(orchestrator, step.follow_up)
-            await orchestrator.start(definition, input, domain=ledger.run.domains, correlation=ledger.run.id)
+            await _start_for(orchestrator, ledger.run, step.follow_up, input, ledger.run.id)
     return names
 
 

@@ -98,8 +98,11 @@ class Ledger:
 
     @property
     def current_rollbacks(self) -> list[Run]:
-        """Those that were started since the run last set out."""
-        return [each for each in self.rollbacks if each.created >= max(self.run.created, self.run.resumed)]
+        return list(filter(self.is_current, self.rollbacks))
+
+    def is_current(self, rollback: Run) -> bool:
+        """Whether it was started since the run last set out."""
+        return rollback.created >= max(self.run.created, self.run.resumed)
 
     @property
     def is_rolling_back(self) -> bool:

@@ -7,15 +7,21 @@ import logging
 from collections.abc import AsyncGenerator, Collection
 from contextlib import aclosing, suppress
 
-from perago_runtime.errors import NotFound, PeragoError
+from perago_runtime.errors import NotFound, PeragoError, Unavailable
 from perago_runtime.protocol.orchestrator import OPEN_RUN, Orchestrator
+from perago_runtime.protocol.payloads import if_readable
 from perago_runtime.text import printable
 from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger
 from perago_runtime.workflows.manifest import read_manifest
 from perago_runtime.workflows.records import read_ledger, subject_of
 from perago_runtime.workflows.status import State, awaits_rollback, state_of
+from perago_runtime.workflows.turns import TICKET
 
 AT_ONCE = 8
+UNINDEXED = (
+    "Conductor's indexing is off, so runs cannot be listed, and there is no way to know whether any needs a "
+    "rollback. `perago status ID` still works. Set conductor.indexing.enabled=true on the server."
+)
 
 _STATUSES: dict[State | None, Collection[str]] = {
     None: (),
@@ -31,6 +37,7 @@ async def list_runs(
     orchestrator: Orchestrator, *, state: State | None = None, name: str | None = None
 ) -> AsyncGenerator[Ledger, None]:
     """The runs of compiled workflows and of lone tasks, newest first, lazily."""
+    await _require_index(orchestrator)
     statuses = _STATUSES.get(state, ENDED_BADLY)
     if state == "rollback_failed":
         candidates = _with_a_failed_rollback(orchestrator, name)
@@ -44,11 +51,17 @@ async def list_runs(
 
 async def orphans(orchestrator: Orchestrator, repository: str) -> AsyncGenerator[Ledger, None]:
     """The runs whose rollback never started, that work on this repository or on none."""
+    await _require_index(orchestrator)
     async for ledger in _ledgers(orchestrator, None, ENDED_BADLY, True):
-        workspace = ledger.run.input.get("workspace")
+        workspace = if_readable(ledger.run.input).get("workspace")
         is_here = not isinstance(workspace, dict) or workspace.get("repository") == repository
         if is_here and state_of(ledger) == "needs_rollback" and awaits_rollback(ledger):
             yield ledger
+
+
+async def _require_index(orchestrator: Orchestrator) -> None:
+    if not await orchestrator.is_indexed():
+        raise Unavailable(UNINDEXED, code="search_unavailable")
 
 
 async def _with_a_failed_rollback(
@@ -58,7 +71,8 @@ async def _with_a_failed_rollback(
     names = [f"{name}.rollback"] if name else await orchestrator.workflow_names()
     subjects = set()
     for rollback in (each for each in names if each.endswith(".rollback")):
-        async for found in orchestrator.search(name=rollback, statuses=ENDED_BADLY):
+        # A rollback holds its whole run. Where PostgreSQL cannot index that much, it stays listed as open.
+        async for found in orchestrator.search(name=rollback, statuses=ENDED_BADLY | OPEN_RUN):
             with suppress(NotFound):
                 subjects.add(subject_of(await orchestrator.run(found.id)))
     ledgers = [ledger for id in subjects if id for ledger in await _read(orchestrator, [id])]
@@ -73,7 +87,7 @@ async def _ledgers(
     batch: list[str] = []
     async with aclosing(orchestrator.search(name=name, statuses=statuses)) as search:
         async for found in search:
-            is_part = found.name.endswith(".rollback") or ".follow_up." in found.name
+            is_part = found.name.endswith(".rollback") or ".follow_up." in found.name or found.name == TICKET
             if not is_part and (registered is None or f"{found.name}.rollback" in registered):
                 batch.append(found.id)
             if len(batch) == AT_ONCE:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import uuid
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import cast
@@ -49,30 +48,28 @@ async def run_here(
     orchestrator = cast(EmbeddedOrchestrator, services.orchestrator)  # Or a wrapper that injects faults.
     await orchestrator.register_workflows(companions)
     # A domain of its own, so that two runs that share a home never take each other's tasks.
-    domain = uuid.uuid4().hex
-    run_id = await orchestrator.start(definition, input, domain=domain)
-    worker = Worker(jobs, services, slots=slots, domain=domain, observe=observe, long_poll=0.0)
-    try:
-        async with asyncio.TaskGroup() as group:
-            serving = group.create_task(worker.serve())
-            attending = group.create_task(_attend(orchestrator, run_id, answers or {}, on_wait))
-            try:
-                status = await wait_for(orchestrator, run_id, longest_pause=_PAUSE)
-            except asyncio.CancelledError:
-                if on_interrupt and definition.get("failureWorkflow") and not serving.cancelling():
-                    on_interrupt()
-                    with suppress(PeragoError):  # It is too late, so the run is let finish.
-                        await cancel(orchestrator, run_id)
-                    await wait_for(orchestrator, run_id, longest_pause=_PAUSE)
-                raise
-            attending.cancel()
-            if slots > 1 and status.state != "finished":
-                worker.stop()  # A step that was cancelled would learn of it only at its next heartbeat.
-            worker.drain()
-    except ExceptionGroup as failures:
-        raise failures.exceptions[0] from None
-    finally:
-        await orchestrator.abandon(domain, "cancelled: The command was stopped.")
+    async with orchestrator.own_domain() as domain:
+        run_id = await orchestrator.start(definition, input, domain=domain)
+        worker = Worker(jobs, services, slots=slots, domain=domain, observe=observe, long_poll=0.0)
+        try:
+            async with asyncio.TaskGroup() as group:
+                serving = group.create_task(worker.serve())
+                attending = group.create_task(_attend(orchestrator, run_id, answers or {}, on_wait))
+                try:
+                    status = await wait_for(orchestrator, run_id, longest_pause=_PAUSE)
+                except asyncio.CancelledError:
+                    if on_interrupt and definition.get("failureWorkflow") and not serving.cancelling():
+                        on_interrupt()
+                        with suppress(PeragoError):  # It is too late, so the run is let finish.
+                            await cancel(orchestrator, run_id)
+                        await wait_for(orchestrator, run_id, longest_pause=_PAUSE)
+                    raise
+                attending.cancel()
+                if slots > 1 and status.state != "finished":
+                    worker.stop()  # A step that was cancelled would learn of it only at its next heartbeat.
+                worker.drain()
+        except ExceptionGroup as failures:
+            raise failures.exceptions[0] from None
     return status
 
 

@@ -7,12 +7,15 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 
-from perago_runtime.errors import NotFound
+from perago_runtime.errors import NotFound, Rejected, Unavailable
 from perago_runtime.protocol.orchestrator import Orchestrator, Run
+from perago_runtime.protocol.payloads import if_readable
 from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger, attempts
 from perago_runtime.workflows.manifest import PLAN, Manifest, StepEntry, read_manifest
+from perago_runtime.workflows.turns import Roster
 
 FAILURE_WORKFLOW = "conductor.failure_workflow"
+SEARCH_SECONDS = 20.0
 
 _SYSTEM_TASKS = frozenset({"FORK", "JOIN", "SWITCH", "DECISION", "NOOP", "TERMINATE"})
 
@@ -22,24 +25,30 @@ async def read_ledger(orchestrator: Orchestrator, workflow_id: str) -> Ledger:
     manifest = read_manifest(run.definition) or _guess_manifest(run)
     if run.status not in ENDED_BADLY:
         return Ledger(run, manifest)
-    return Ledger(run, manifest, await rollbacks_of(orchestrator, run, manifest))
+    return Ledger(run, manifest, await rollbacks_of(orchestrator, Ledger(run, manifest)))
 
 
-async def rollbacks_of(orchestrator: Orchestrator, run: Run, manifest: Manifest) -> list[Run]:
-    """Oldest first."""
-    if manifest.rollback is None:
+async def rollbacks_of(orchestrator: Orchestrator, ledger: Ledger) -> list[Run]:
+    """Oldest first. A rollback is on its run's roster before it compensates anything."""
+    run, rollback = ledger.run, ledger.manifest.rollback
+    if rollback is None:
         return []
-    ids = [found.id async for found in orchestrator.search(name=manifest.rollback.name, mentions=run.id)]
-    # The search may lag. Where Conductor could not start the rollback, this holds an error's text.
-    if re.fullmatch(r"[\w-]+", started := str(run.output.get(FAILURE_WORKFLOW, ""))):
-        ids.append(started)
-    return [each for each in await _fetch(orchestrator, ids) if subject_of(each) == run.id]
+    ids = await Roster(orchestrator, run.id).ids()
+    # Where Conductor could not start the rollback, this holds an error's text.
+    if re.fullmatch(r"[\w-]+", started := str(if_readable(run.output).get(FAILURE_WORKFLOW, ""))):
+        ids.add(started)
+    # The first release's workers keep no roster, but compensate only once this search finds their rollback.
+    with suppress(Unavailable, Rejected, NotFound, TimeoutError):
+        async with asyncio.timeout(SEARCH_SECONDS):
+            ids |= {found.id async for found in orchestrator.search(name=rollback.name, mentions=run.id)}
+    found = await fetch_runs(orchestrator, ids)
+    return [each for each in found if each.name == rollback.name and subject_of(each) == run.id]
 
 
 def subject_of(rollback: Run) -> str | None:
     """The run that a rollback is for. Its own input holds that whole run, and so may have been moved away."""
-    given = [task.input.get("params") or {} for task in attempts(rollback, PLAN)] or [rollback.input]
-    subject = given[0].get("workflowId")
+    given = [task.input.get("params") or {} for task in attempts(rollback, PLAN)]
+    subject = (given[0] if given else if_readable(rollback.input)).get("workflowId")
     return subject if isinstance(subject, str) else None
 
 
@@ -49,16 +58,18 @@ async def follow_ups_of(orchestrator: Orchestrator, ledger: Ledger) -> dict[str,
     steps = [step for step in ledger.manifest.steps if step.follow_up and attempts(run, step.reference)]
     if not steps:
         return {}
-    ids = [task.output.get("workflowId") for step in steps for task in attempts(run, step.reference)]
-    ids += [found.id async for found in orchestrator.search(correlation=run.id)]
-    newest = {each.name: each for each in await _fetch(orchestrator, filter(None, ids))}
     names = {step.name: step.follow_up.name for step in steps if step.follow_up}
+    ids = [task.output.get("workflowId") for step in steps for task in attempts(run, step.reference)]
+    ids += await Roster(orchestrator, run.id).ids()
+    for name in names.values():
+        ids += [each.id for each in await orchestrator.correlated(name, run.id)]
+    newest = {each.name: each for each in await fetch_runs(orchestrator, filter(None, ids))}
     return {step: newest[name] for step, name in names.items() if name in newest}
 
 
-async def _fetch(orchestrator: Orchestrator, ids: Iterable[str]) -> list[Run]:
+async def fetch_runs(orchestrator: Orchestrator, ids: Iterable[str]) -> list[Run]:
     async def fetch(id: str) -> Run | None:
-        with suppress(NotFound):  # The search index outlives a removed run.
+        with suppress(NotFound):  # Tickets and the search index outlive a removed run.
             return await orchestrator.run(id)
         return None
 

@@ -11,11 +11,12 @@ from typing import Literal, TypeAlias
 from perago_runtime.errors import Unavailable
 from perago_runtime.protocol.clock import now
 from perago_runtime.protocol.orchestrator import OPEN_RUN, Json, Orchestrator, Run
+from perago_runtime.protocol.payloads import if_readable
 from perago_runtime.protocol.wire import published_ref
 from perago_runtime.workflows.advice import next_step
 from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger, blame, cause, first_failure
 from perago_runtime.workflows.records import follow_ups_of, read_ledger
-from perago_runtime.workflows.step_status import StepStatus, step_statuses, summary
+from perago_runtime.workflows.step_status import StepStatus, out_of_reach, step_statuses, summary
 
 State: TypeAlias = Literal[
     "created",
@@ -70,7 +71,11 @@ def state_of(ledger: Ledger) -> State:
     if run.status in OPEN_RUN:
         return "running" if any(task.started for task in run.tasks) else "created"
     if run.status == "COMPLETED":
-        return "skipped" if ledger.manifest.digest and run.output.get("skipped") is True else "finished"
+        return (
+            "skipped"
+            if ledger.manifest.digest and if_readable(run.output).get("skipped") is True
+            else "finished"
+        )
     if ledger.is_past_return:
         return "needs_confirm"
     if not ledger.outstanding and not ledger.is_in_doubt:
@@ -81,9 +86,11 @@ def state_of(ledger: Ledger) -> State:
 
 def run_status(ledger: Ledger, follow_ups: Mapping[str, Run]) -> RunStatus:
     run, state, steps = ledger.run, state_of(ledger), step_statuses(ledger, follow_ups)
-    output = run.output if state == "finished" else {}
+    output = if_readable(run.output) if state == "finished" else {}
     why = cause(run, ledger.manifest) if run.status in ENDED_BADLY else None
     reason = {"rollback_failed": _rollback_failure(ledger, steps), "skipped": run.reason}.get(state, why)
+    if state == "finished":
+        reason = out_of_reach(run.output)
     return RunStatus(
         run.id,
         state,

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from perago_runtime.protocol.orchestrator import OPEN_RUN, OPEN_TASK, Json, Run, TaskRecord
+from perago_runtime.protocol.orchestrator import OPEN_RUN, OPEN_TASK, Json, Offloaded, Run, TaskRecord
+from perago_runtime.protocol.payloads import if_readable
 from perago_runtime.protocol.wire import published_ref
 from perago_runtime.workflows.ledger import (
     Ledger,
@@ -63,16 +64,22 @@ def summary(run: Run, tried: Sequence[TaskRecord]) -> StepStatus:
     last, begun = tried[-1], [task for task in tried if task.started]
     failures = [task for task in tried if task.status not in OPEN_TASK and task.status != "CANCELED"]
     blamed = failures[-1] if failures else last if state == "unknown" else None
-    commit = published_ref(last.output)
+    output = if_readable(last.output)
+    commit = published_ref(output)
     return StepStatus(
         state,
         attempts=len(begun),
         seconds=max(0, last.ended - begun[0].started) / 1000 if begun and last.ended else None,
-        result=last.output.get("result") if state == "committed" else None,
-        reason=blame(blamed, None) if blamed and state != "committed" else None,
-        commit=commit if published_ref(last.input) not in (commit, None) else None,
+        result=output.get("result") if state == "committed" else None,
+        reason=blame(blamed, None) if blamed and state != "committed" else out_of_reach(last.output),
+        commit=commit if published_ref(if_readable(last.input)) not in (commit, None) else None,
         task_id=last.id,
     )
+
+
+def out_of_reach(output: Json) -> str | None:
+    """Why no result is shown, where there is one."""
+    return output.error.describe() if isinstance(output, Offloaded) else None
 
 
 def _status(step: StepEntry, ledger: Ledger, follow_up: Run | None) -> StepStatus:
@@ -87,7 +94,7 @@ def _status(step: StepEntry, ledger: Ledger, follow_up: Run | None) -> StepStatu
         case "signal" | "sleep" if status.state == "committed":
             if step.kind == "signal" and has_timed_out(tried[-1]):
                 return replace(status, state="failed", reason="signal_timeout: It did not come in time.")
-            return replace(status, result=tried[-1].output.get("data") or {})
+            return status if status.reason else replace(status, result=tried[-1].output.get("data") or {})
     if step.confirm:
         confirm = summary(run, attempts(run, step.confirm))
         status = replace(status, confirm=confirm, reason=status.reason or confirm.reason)
@@ -95,7 +102,8 @@ def _status(step: StepEntry, ledger: Ledger, follow_up: Run | None) -> StepStatu
 
 
 def has_timed_out(wait: TaskRecord) -> bool:
-    return wait.status == "COMPLETED" and "duration" in wait.input and not wait.output.get("signalled")
+    is_answered = isinstance(wait.output, Offloaded) or wait.output.get("signalled")
+    return wait.status == "COMPLETED" and "duration" in wait.input and not is_answered
 
 
 def _follow_up(step: StepEntry, start: StepStatus, run: Run | None) -> StepStatus:

@@ -234,9 +234,10 @@ async def test_runs_are_found_newest_first_by_name_status_input_and_correlation(
         assert await found(orchestrator, name=queue.name) == [new, old]
         assert await found(orchestrator, name=queue.name, statuses=["FAILED", "TERMINATED"]) == [old]
         assert await found(orchestrator, name=queue.name, mentions=other) == [old]
-        return await found(orchestrator, correlation=queue.name) == [new]
+        return [run.id for run in await orchestrator.correlated(queue.name, queue.name)] == [new]
 
     await async_eventually(indexed)
+    assert (await orchestrator.running(queue.name), await orchestrator.is_indexed()) == ([new], True)
     await orchestrator.terminate(new, "enough")
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from perago_runtime.errors import TaskFailed, TaskInputError, TaskTerminalError
 from perago_runtime.protocol import wire
-from perago_runtime.protocol.orchestrator import TaskRecord
+from perago_runtime.protocol.orchestrator import Offloaded, TaskRecord
 from tests.protocol.story import story
 
 MAIN = {"repository": "sales", "branch": "main"}
@@ -110,7 +110,7 @@ async def test_a_result_that_is_too_large_fails_before_anything_is_staged(world,
 
 
 def test_input_that_conductor_moved_away_is_called_that():
-    task = TaskRecord("t", "name", "w", "step", "IN_PROGRESS", 1, 0, input_offloaded=True)
+    task = TaskRecord("t", "name", "w", "step", "IN_PROGRESS", 1, 0, input=Offloaded("input"))
 
     with pytest.raises(TaskInputError, match="external storage") as raised:
         wire.read_params(task)

@@ -279,5 +279,8 @@ class OrchestratorPort:
         over_since = self._process.over_since
         await self._call("report", lambda: self._conductor.report(self._process, outcome, over_since))
 
+    async def can_index(self, payload):
+        return True
+
     def link(self, workflow_id):
         return None

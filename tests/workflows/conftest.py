@@ -11,7 +11,8 @@ from perago_runtime.settings import load_settings
 from tests.workflows.world import open_world
 
 AT_ONCE = 6
-LONGEST = 240
+LONGEST = 600
+"""A busy Conductor on PostgreSQL can leave a run with a fork standing for two minutes at a time."""
 
 
 @pytest.fixture(scope="package", params=["embedded", "servers"])

@@ -34,7 +34,7 @@ from tests.support import async_eventually
 from tests.workflows import parts
 from workers import fulfil_order, publish_sales
 
-PATIENCE = 120
+PATIENCE = 300
 TAG = "scene"
 """Among a run's task domains, which its rollbacks and follow-ups inherit."""
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 import asyncio
 import json
 import logging
+import re
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -30,7 +31,7 @@ from perago_runtime.backends.network import (
 from perago_runtime.backends.threads import in_thread
 from perago_runtime.errors import NotFound, PeragoError, Rejected, Unauthorized, Unavailable
 from perago_runtime.settings import Settings
-from perago_runtime.text import public_url
+from perago_runtime.text import printable, public_url
 
 CALL_SECONDS = 10.0
 _PLAIN_TEXT = "text/plain; charset=utf-8"
@@ -41,6 +42,18 @@ logging.getLogger("conductor").setLevel(logging.CRITICAL)
 
 class _NoAnswer(Exception):
     pass
+
+
+class _NoConnection(Exception):
+    pass
+
+
+class NotSent(Unavailable):
+    """There was no connection, so the request was not carried out."""
+
+
+class ServerError(Unavailable):
+    """Conductor itself answered, and said what went wrong."""
 
 
 class _TokenRefused(Unauthorized):
@@ -56,6 +69,8 @@ class _Connection(httpx.Client):
             kwargs["content"] = json.loads(f'"{kwargs["content"]}"')[1:-1].encode(errors="replace")
         try:
             return super().request(*args, **kwargs)
+        except (httpx.ConnectError, httpx.ConnectTimeout) as error:
+            raise _NoConnection(root_cause(error)) from None
         except httpx.HTTPError as error:
             raise _NoAnswer(root_cause(error)) from None
 
@@ -113,6 +128,11 @@ class Api:
     def unreachable(self, cause: str) -> Unavailable:
         return unreachable("Conductor", self.url, "CONDUCTOR_SERVER_URL", cause)
 
+    def expect(self, kind: type, reply: Any) -> Any:
+        if not isinstance(reply, kind):
+            raise self.unreachable("the reply is not Conductor's")
+        return reply
+
     def close(self) -> None:
         self._connection.close()
 
@@ -154,26 +174,43 @@ class Api:
     def _translate(self, error: Any) -> PeragoError:
         status = error.status
         if not status:
-            return self.unreachable(str(error.reason).removeprefix("_NoAnswer\n"))
+            kind, _, cause = str(error.reason).partition("\n")
+            failure = self.unreachable(cause if kind.startswith("_No") else str(error.reason))
+            return NotSent(failure.reason) if kind == _NoConnection.__name__ else failure
         if status in (401, 403):
             is_token = status == 401 or error.token_expired or error.invalid_token
             return (_TokenRefused if is_token else Unauthorized)(
                 f"Conductor at {public_url(self.url)} refused our keys (HTTP {status}). "
                 "Check CONDUCTOR_AUTH_KEY and CONDUCTOR_AUTH_SECRET, and what they are allowed to do."
             )
+        words = _message(error.body)
+        cause = ": ".join(filter(None, (f"HTTP {status}", words or _plain(error.body))))
         if status in (429, 503):
-            return Throttled(self.unreachable(f"HTTP {status}").reason, error.headers.get("Retry-After"))
+            return Throttled(self.unreachable(cause).reason, error.headers.get("Retry-After"))
+        if status == 500 and words:
+            return ServerError(f"Conductor at {public_url(self.url)} failed ({cause}). Its log has more.")
         if status >= 500 or status < 400 or status == 408:
-            return self.unreachable(f"HTTP {status}")
+            return self.unreachable(cause)
+        words = words or "its reply is not Conductor's. Check CONDUCTOR_SERVER_URL."
         if status == 404:
-            return NotFound(f"Conductor: {_message(error.body)}")
-        return Rejected(f"Conductor refused the request (HTTP {status}): {_message(error.body)}")
+            return NotFound(f"Conductor: {words}")
+        return Rejected(f"Conductor refused the request (HTTP {status}): {words}")
 
 
-def _message(body: str) -> str:
+def _message(body: str) -> str | None:
     try:
         document = json.loads(body)
         details = [each["message"] for each in document.get("validationErrors") or ()]
-        return "; ".join(details or [document["message"]])[:400]
+        return _one_line("; ".join(details or [document.get("message") or document["error"]]), 400)
     except (ValueError, LookupError, AttributeError, TypeError):
-        return "its reply is not Conductor's. Check CONDUCTOR_SERVER_URL."
+        return None
+
+
+def _plain(body: object) -> str:
+    """What a gateway said, without its markup."""
+    return _one_line(re.sub(r"<[^>]*>", " ", body[:2000]), 200) if isinstance(body, str) else ""
+
+
+def _one_line(text: str, limit: int) -> str:
+    # After "Where:", PostgreSQL quotes the data that it refused, which may be a secret.
+    return printable(" ".join(re.split(r"\n\s*Where:", text)[0].split()))[:limit]

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import asyncio
+import uuid
 from collections.abc import AsyncGenerator, Collection, Mapping, Sequence
 from contextlib import suppress
-from itertools import count
-from typing import Any
 from urllib.parse import quote
 
-from perago_runtime.backends.conductor.api import Api
+from perago_runtime.backends.conductor import index
+from perago_runtime.backends.conductor.api import Api, NotSent, ServerError
+from perago_runtime.backends.conductor.offloaded import Payloads
 from perago_runtime.backends.documents import read_delivery, read_run, read_task, task_result, task_to_domain
-from perago_runtime.errors import NotFound, Rejected
+from perago_runtime.backends.network import Throttled
+from perago_runtime.errors import NotFound, Rejected, Unauthorized, Unavailable
 from perago_runtime.protocol.clock import now
 from perago_runtime.protocol.orchestrator import (
     OPEN_RUN,
@@ -23,19 +25,24 @@ from perago_runtime.protocol.orchestrator import (
     RunSummary,
     TaskRecord,
 )
+from perago_runtime.protocol.payloads import check_params
+from perago_runtime.protocol.wire import storable
 from perago_runtime.settings import Settings
 from perago_runtime.text import public_url
 
 LONGEST_POLL = 5.0
 """Conductor refuses to wait longer."""
 POLL_SLACK = 5.0
-SEARCH_PAGE = 100
+LOST_START_PATIENCE = 35.0
+"""Seconds for which a run is looked for. On Redis it shows only once Elasticsearch has refreshed."""
+REFUSED_START_PATIENCE = 2.0
 NUDGES = 20
 
 
 class ConductorOrchestrator:
     def __init__(self, url: str, settings: Settings) -> None:
         self._api = Api(url, settings)
+        self._payloads = Payloads(self._api)
         self._ui = public_url(settings.conductor_ui_url or url.removesuffix("/api"))
 
     async def poll(
@@ -46,7 +53,9 @@ class ConductorOrchestrator:
         query = {"workerid": worker_id, "count": 1, "timeout": round(wait * 1000), "domain": domain or None}
         sent = now()
         path = f"/tasks/poll/batch/{_segment(task_name)}"
-        tasks = self._expect(list, await self._api.send("GET", path, query=query, timeout=wait + POLL_SLACK))
+        tasks = self._api.expect(
+            list, await self._api.send("GET", path, query=query, timeout=wait + POLL_SLACK)
+        )
         return read_delivery(tasks[0], sent) if tasks else None
 
     async def renew(self, delivery: Delivery) -> None:
@@ -57,16 +66,17 @@ class ConductorOrchestrator:
         await self._api.send("POST", "/tasks", body=task_result(delivery, outcome))
 
     async def log(self, delivery: Delivery, text: str) -> None:
-        await self._api.send("POST", f"/tasks/{_segment(delivery.task.id)}/log", text=text)
+        await self._api.send("POST", f"/tasks/{_segment(delivery.task.id)}/log", text=storable(text))
 
     async def run(self, workflow_id: str) -> Run:
         reply = await self._api.insist(
             "GET", f"/workflow/{_segment(workflow_id)}", query={"includeTasks": "true"}
         )
-        return read_run(self._expect(dict, reply))
+        return read_run(await self._payloads.restore(self._api.expect(dict, reply)))
 
     async def task(self, task_id: str) -> TaskRecord:
-        return read_task(self._expect(dict, await self._api.insist("GET", f"/tasks/{_segment(task_id)}")))
+        reply = await self._api.insist("GET", f"/tasks/{_segment(task_id)}")
+        return read_task(await self._payloads.restore(self._api.expect(dict, reply)))
 
     async def register(self, taskdefs: Sequence[Json]) -> None:
         if taskdefs:
@@ -77,7 +87,7 @@ class ConductorOrchestrator:
 
     async def logs(self, task_id: str) -> list[str]:
         reply = await self._api.insist("GET", f"/tasks/{_segment(task_id)}/log")
-        return [str(entry.get("log")) for entry in self._expect(list, reply or [])]
+        return [str(entry.get("log")) for entry in self._api.expect(list, reply or [])]
 
     async def register_workflows(self, definitions: Sequence[Json]) -> None:
         if not definitions:
@@ -91,7 +101,9 @@ class ConductorOrchestrator:
         return await self._document(f"/metadata/workflow/{_segment(name)}", version=version)
 
     async def workflow_names(self) -> set[str]:
-        return set(self._expect(dict, await self._api.insist("GET", "/metadata/workflow/names-and-versions")))
+        return set(
+            self._api.expect(dict, await self._api.insist("GET", "/metadata/workflow/names-and-versions"))
+        )
 
     async def schedule(self, name: str) -> Json | None:
         return await self._document(f"/scheduler/schedules/{_segment(name)}")
@@ -110,47 +122,65 @@ class ConductorOrchestrator:
         domain: str | Mapping[str, str] | None = None,
         correlation: str | None = None,
     ) -> str:
+        await check_params(self, "params", input.get("params"))
+        own = f"perago-{uuid.uuid4()}"
         request = {
             "name": definition["name"],
             "version": definition.get("version", 1),
             "workflowDef": dict(definition),
             "input": dict(input),
             "taskToDomain": task_to_domain(domain),
-            "correlationId": correlation,
+            "correlationId": correlation or own,
         }
-        return str(await self._api.send("POST", "/workflow", body=request))
+        try:
+            return str(await self._api.send("POST", "/workflow", body=request))
+        except Unavailable as error:
+            if correlation or isinstance(error, NotSent):
+                raise
+            return await self._find_started(definition["name"], own, error)
 
-    async def search(
-        self,
-        *,
-        name: str | None = None,
-        statuses: Collection[str] = (),
-        mentions: str | None = None,
-        correlation: str | None = None,
+    async def _find_started(self, name: str, correlation: str, error: Unavailable) -> str:
+        """The request is never sent again: the first may be on its way still, and there would be two runs."""
+        is_refusal = isinstance(error, ServerError | Throttled)
+        give_up = now() + (REFUSED_START_PATIENCE if is_refusal else LOST_START_PATIENCE)
+        while True:
+            with suppress(Unavailable):
+                if found := await self.correlated(name, correlation):
+                    return found[0].id
+            if now() >= give_up:
+                raise Unavailable(
+                    f"{error.reason} No run has appeared. If one does, its correlation id is {correlation}: "
+                    f"look at `perago status --workflow {name}` before you start another."
+                )
+            await asyncio.sleep(0.5)
+
+    async def running(self, name: str) -> list[str]:
+        return list(
+            self._api.expect(list, await self._api.insist("GET", f"/workflow/running/{_segment(name)}"))
+        )
+
+    async def correlated(self, name: str, correlation: str) -> list[Run]:
+        path = f"/workflow/{_segment(name)}/correlated/{_segment(correlation)}"
+        reply = await self._api.insist("GET", path, query={"includeClosed": "true"})
+        return list(map(read_run, self._api.expect(list, reply)))
+
+    def search(
+        self, *, name: str | None = None, statuses: Collection[str] = (), mentions: str | None = None
     ) -> AsyncGenerator[RunSummary, None]:
-        wanted = {"workflowType": name, "status": ",".join(sorted(statuses)), "correlationId": correlation}
-        query = {
-            "query": " AND ".join(f"{field} IN ({value})" for field, value in wanted.items() if value)
-            or None,
-            "freeText": mentions or "*",
-            "sort": "startTime:DESC",
-            "size": SEARCH_PAGE,
-        }
-        seen: set[str] = set()  # A run that starts meanwhile pushes others onto the next page.
-        for start in count(0, SEARCH_PAGE):
-            reply = await self._api.insist("GET", "/workflow/search", query=query | {"start": start})
-            page = self._expect(dict, reply).get("results") or []
-            for found in page:
-                if found["workflowId"] not in seen:
-                    seen.add(found["workflowId"])
-                    yield RunSummary(found["workflowId"], found["workflowType"], found["status"])
-            if len(page) < SEARCH_PAGE:
-                return
+        wanted = {"workflowType": name, "status": ",".join(sorted(statuses))}
+        return index.search(self._api, wanted, mentions or "*")
+
+    async def is_indexed(self) -> bool:
+        return await index.is_on(self._api)
+
+    async def can_index(self, payload: Json, *, name: str = "perago.probe") -> bool:
+        return await index.accepts(self._api, payload, name)
 
     async def resume(self, workflow_id: str) -> None:
         await self._api.send("POST", f"/workflow/{_segment(workflow_id)}/retry")
 
     async def finish_wait(self, task: TaskRecord, output: Json) -> None:
+        await check_params(self, "data", output.get("data"))
         ids = {"workflowInstanceId": task.workflow_id, "taskId": task.id}
         await self._api.insist(
             "POST", "/tasks", body=ids | {"status": "COMPLETED", "outputData": dict(output)}
@@ -169,7 +199,7 @@ class ConductorOrchestrator:
         if (await self.run(workflow_id)).status in OPEN_RUN:
             with suppress(Rejected):  # It completed just now.
                 await self._api.insist(
-                    "DELETE", f"/workflow/{_segment(workflow_id)}", query={"reason": reason}
+                    "DELETE", f"/workflow/{_segment(workflow_id)}", query={"reason": storable(reason)}
                 )
 
     def link(self, workflow_id: str) -> str | None:
@@ -178,6 +208,10 @@ class ConductorOrchestrator:
     async def version(self) -> str | None:
         with suppress(NotFound, Rejected):
             return str(await self._api.insist("GET", "/version")).strip()[:40]
+        with suppress(NotFound, Rejected, Unauthorized):  # Older servers say it only here.
+            config = await self._api.insist("GET", "/admin/config")
+            if isinstance(config, dict) and config.get("version"):
+                return str(config["version"])[:40]
         return None
 
     async def check(self) -> None:
@@ -186,7 +220,7 @@ class ConductorOrchestrator:
             reply = await self._api.insist("GET", "/tasks/queue/polldata", query={"taskType": "perago.check"})
         except (NotFound, Rejected):
             reply = None
-        self._expect(list, reply)
+        self._api.expect(list, reply)
 
     async def close(self) -> None:
         self._api.close()
@@ -196,12 +230,7 @@ class ConductorOrchestrator:
             reply = await self._api.insist("GET", path, query=query)
         except NotFound:
             return None
-        return dict(self._expect(dict, reply)) if reply else None
-
-    def _expect(self, kind: type, reply: Any) -> Any:
-        if not isinstance(reply, kind):
-            raise self._api.unreachable("the reply is not Conductor's")
-        return reply
+        return dict(self._api.expect(dict, reply)) if reply else None
 
 
 def _segment(text: str) -> str:

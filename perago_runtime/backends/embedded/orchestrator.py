@@ -3,23 +3,31 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncGenerator, Callable, Collection, Mapping, Sequence
+import math
+import re
+import uuid
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Collection, Mapping, Sequence
+from contextlib import asynccontextmanager
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from perago_runtime.backends.documents import read_delivery, read_run, read_task, task_result, task_to_domain
 from perago_runtime.backends.embedded import engine
 from perago_runtime.backends.embedded.database import Database
+from perago_runtime.backends.embedded.owners import Owners
 from perago_runtime.backends.embedded.runs import MIGRATIONS, Runs, millis
 from perago_runtime.backends.embedded.tasks import Document
 from perago_runtime.errors import NotFound
 from perago_runtime.protocol.clock import now
 from perago_runtime.protocol.orchestrator import (
+    KILLED,
     OPEN_RUN,
     OPEN_TASK,
     Delivery,
     Json,
     Outcome,
+    Released,
     Run,
     RunSummary,
     TaskRecord,
@@ -27,7 +35,10 @@ from perago_runtime.protocol.orchestrator import (
 
 T = TypeVar("T")
 
+STOPPED = "cancelled: The command was stopped."
+
 _LOOK_EVERY = 0.02
+_ROLL_CALL_EVERY = 1.0
 
 
 class EmbeddedOrchestrator:
@@ -35,6 +46,8 @@ class EmbeddedOrchestrator:
 
     def __init__(self, home: Path, *, durable: bool = True) -> None:
         self._database = Database(home / "runs.db", MIGRATIONS, durable=durable)
+        self._owners = Owners(home)
+        self._next_roll_call = -math.inf
 
     async def poll(
         self, task_name: str, *, worker_id: str, wait: float = 0.0, domain: str | None = None
@@ -69,7 +82,10 @@ class EmbeddedOrchestrator:
 
     async def report(self, delivery: Delivery, outcome: Outcome) -> None:
         result = task_result(delivery, outcome)
-        result |= {"status": "SCHEDULED"} if result["status"] == "IN_PROGRESS" else {"endTime": millis()}
+        if isinstance(outcome, Released):
+            result |= {"status": "SCHEDULED", "dueTime": millis() + 1000 * outcome.after}
+        else:
+            result["endTime"] = millis()
         await self._change_task(delivery.task, lambda task: task.update(result, updateTime=millis()))
 
     async def log(self, delivery: Delivery, text: str) -> None:
@@ -123,25 +139,33 @@ class EmbeddedOrchestrator:
             lambda runs: runs.start(definition, input, task_to_domain(domain), correlation)
         )
 
+    async def running(self, name: str) -> list[str]:
+        return [found.id async for found in self.search(name=name, statuses=OPEN_RUN)]
+
+    async def correlated(self, name: str, correlation: str) -> list[Run]:
+        query = "SELECT id FROM runs WHERE name = ? AND correlation = ?"
+        return await self._transact(
+            lambda runs: [runs.change(id, read_run) for id in runs.column(query, name, correlation)]
+        )
+
     async def search(
-        self,
-        *,
-        name: str | None = None,
-        statuses: Collection[str] = (),
-        mentions: str | None = None,
-        correlation: str | None = None,
+        self, *, name: str | None = None, statuses: Collection[str] = (), mentions: str | None = None
     ) -> AsyncGenerator[RunSummary, None]:
         def find(runs: Runs) -> list[RunSummary]:
             runs.catch_up()
-            query = """SELECT id, name, status FROM runs
-                WHERE (:name IS NULL OR name = :name) AND (:run IS NULL OR correlation = :run)
+            query = """SELECT id, name, status FROM runs WHERE (:name IS NULL OR name = :name)
                 AND (:text IS NULL OR instr(document, :text)) ORDER BY rowid DESC"""
-            values = {"name": name, "run": correlation, "text": mentions}
-            return [RunSummary(*row) for row in runs.sql(query, values)]
+            return [RunSummary(*row) for row in runs.sql(query, {"name": name, "text": mentions})]
 
         for found in await self._transact(find):
             if not statuses or found.status in statuses:
                 yield found
+
+    async def is_indexed(self) -> bool:
+        return True
+
+    async def can_index(self, payload: Json, *, name: str = "") -> bool:
+        return True
 
     async def resume(self, workflow_id: str) -> None:
         await self._change(workflow_id, lambda run: engine.resume(run, millis()))
@@ -157,19 +181,28 @@ class EmbeddedOrchestrator:
 
         await self._change(workflow_id, terminate)
 
-    async def abandon(self, domain: str, reason: str) -> None:
-        """A domain's only worker leaves. Its open runs end, and any worker may serve a retry of them."""
+    @asynccontextmanager
+    async def own_domain(self) -> AsyncIterator[str]:
+        """A domain for this process alone to serve. Its open runs end when the process does."""
+        await self.check()  # Makes the home.
+        with self._owners.own(domain := uuid.uuid4().hex):
+            try:
+                yield domain
+            finally:
+                await self._transact(lambda runs: _abandon(runs, domain, STOPPED))
+                self._owners.forget(domain)
 
-        def leave(run: Document) -> None:
-            if run["status"] in OPEN_RUN:
-                engine.end(run, "TERMINATED", reason, millis())
-            run["taskToDomain"] = {}
+    async def end_ownerless(self, before: float) -> None:
+        """The first release took no lock, so its runs end if they have stood still since `before`."""
 
-        def leave_all(runs: Runs) -> None:
-            while ids := runs.column("SELECT id FROM runs WHERE domain = ?", domain):
-                runs.change(ids[0], leave)
+        def end_all(runs: Runs) -> None:
+            for id, domain in runs.sql("SELECT id, domain FROM runs WHERE status = 'RUNNING'").fetchall():
+                if re.fullmatch("[0-9a-f]{32}", domain or "") and not self._owners.knows(domain):
+                    run = runs.change(id, read_run)
+                    if max([run.created, *(task.updated for task in run.tasks)]) < 1000 * before:
+                        _abandon(runs, domain, KILLED)
 
-        await self._transact(leave_all)
+        await self._transact(end_all)
 
     def link(self, workflow_id: str) -> str | None:
         return None
@@ -184,6 +217,11 @@ class EmbeddedOrchestrator:
         self._database.close()
 
     async def _transact(self, work: Callable[[Runs], T]) -> T:
+        if now() >= self._next_roll_call:
+            self._next_roll_call = now() + _ROLL_CALL_EVERY
+            for domain in self._owners.dead():
+                await self._transact(partial(_abandon, domain=domain, reason=KILLED))
+                self._owners.forget(domain)
         return await self._database.transact(lambda connection: work(Runs(connection)))
 
     async def _change(self, workflow_id: str, change: Callable[[Document], T]) -> T:
@@ -198,6 +236,18 @@ class EmbeddedOrchestrator:
                 change(task)
 
         await self._change(record.workflow_id, if_open)
+
+
+def _abandon(runs: Runs, domain: str, reason: str) -> None:
+    """A domain's only worker is gone. Its open runs end, and any worker may serve a retry of them."""
+
+    def leave(run: Document) -> None:
+        if run["status"] in OPEN_RUN:
+            engine.end(run, "TERMINATED", reason, millis())
+        run["taskToDomain"] = {}
+
+    while ids := runs.column("SELECT id FROM runs WHERE domain = ?", domain):
+        runs.change(ids[0], leave)
 
 
 def _task(run: Document, task_id: str) -> Document:

@@ -59,6 +59,7 @@ class Runs:
             "createTime": millis(),
             "input": input,
             "taskToDomain": domains,
+            "correlationId": correlation,
             "tasks": [],
         }
         row = (id, definition["name"], correlation, json.dumps(run))

@@ -11,6 +11,7 @@ from perago_runtime.errors import NotFound, PeragoError
 from perago_runtime.protocol.classify import check_parent
 from perago_runtime.protocol.names import Location, key_prefix
 from perago_runtime.protocol.orchestrator import OPEN_RUN, Json, Run
+from perago_runtime.protocol.payloads import if_readable
 from perago_runtime.protocol.publish import Product, Publisher
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.staging import Snapshot
@@ -122,9 +123,9 @@ async def _is_in_the_way(order: Order) -> bool:
     if SCHEDULED not in run.input:
         return False
     for name in (run.name, f"{run.name}.rollback"):
-        async for found in orchestrator.search(name=name, statuses=OPEN_RUN):
+        for id in await orchestrator.running(name):
             with suppress(NotFound):
-                other = await orchestrator.run(found.id)
+                other = await orchestrator.run(id)
                 is_older = name != run.name or (other.created, other.id) < (run.created, run.id)
                 if other.status in OPEN_RUN and is_older and _place(other) in (_place(run), None):
                     return True
@@ -132,5 +133,5 @@ async def _is_in_the_way(order: Order) -> bool:
 
 
 def _place(run: Run) -> tuple[object, object] | None:
-    workspace: Json = run.input.get("workspace") or {}
+    workspace: Json = if_readable(run.input).get("workspace") or {}
     return (workspace.get("repository"), workspace.get("branch")) if workspace else None

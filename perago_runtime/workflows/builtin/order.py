@@ -9,7 +9,7 @@ from perago_runtime.protocol.attempt import Services
 from perago_runtime.protocol.classify import Intent
 from perago_runtime.protocol.directions import OnAdvance
 from perago_runtime.protocol.job import Assignment
-from perago_runtime.protocol.orchestrator import Json, Run
+from perago_runtime.protocol.orchestrator import Json, Run, TaskRecord
 from perago_runtime.protocol.publish import Product, Publisher
 from perago_runtime.protocol.source import Source, pin
 from perago_runtime.protocol.staging import Edits
@@ -32,8 +32,12 @@ class Order:
         return self.assignment.run
 
     @property
+    def task(self) -> TaskRecord:
+        return next(each for each in self.run.tasks if each.id == self.assignment.delivery.task.id)
+
+    @property
     def input(self) -> Json:
-        return self.assignment.delivery.task.input
+        return self.task.input
 
     async def source(self) -> Source:
         """The input's workspace. With no ref, that is the head."""

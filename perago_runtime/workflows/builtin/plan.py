@@ -8,8 +8,10 @@ from typing import Any
 from perago_runtime.errors import PeragoError, TaskInputError
 from perago_runtime.protocol.directions import idempotency_key
 from perago_runtime.protocol.names import Location
-from perago_runtime.protocol.orchestrator import OPEN_RUN, Json, Run
+from perago_runtime.protocol.orchestrator import OPEN_RUN, Json, Offloaded, Run
+from perago_runtime.protocol.payloads import if_readable
 from perago_runtime.protocol.publish import Product
+from perago_runtime.protocol.stamp import compact_json
 from perago_runtime.protocol.wire import read_workspace, workspace_json
 from perago_runtime.workflows.builtin.election import win_election
 from perago_runtime.workflows.builtin.order import Order, outcome
@@ -19,6 +21,9 @@ from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger, attempts, cause
 from perago_runtime.workflows.manifest import StepEntry, helper, read_manifest
 from perago_runtime.workflows.private import branch_name, copy_of, last_state, pinned
 from perago_runtime.workflows.records import read_ledger
+
+MAX_COPIED_BYTES = 32 * 1024
+"""Of params and results in one plan. Each may be as large as Conductor allows, so their sum may be larger."""
 
 
 async def plan(order: Order) -> Product:
@@ -51,11 +56,12 @@ async def plan(order: Order) -> Product:
     skipped = [step.name for step in ledger.outstanding if step.name in (order.params.get("skip") or ())]
     steps = [step for step in ledger.outstanding if step.name not in skipped]
     copies = await _drop_private_branches(order, ledger, steps)
+    by_name = not _are_small(ledger.run, steps)
     return outcome(
         barrier,
         leads=True,
         cause=cause(ledger.run, ledger.manifest),
-        steps={step.reference: _instructions(step, ledger.run, copies) for step in steps},
+        steps={step.reference: _instructions(step, ledger.run, copies, by_name) for step in steps},
         skipped=skipped,
         branches=[workspace_json(copy, None) for copy in copies.values()],
     )
@@ -108,7 +114,7 @@ async def _drop_private_branches(order: Order, ledger: Ledger, steps: list[StepE
         is_wanted = any(step.private == index and step.compensates_in_folder for step in steps)
         if is_wanted and (state := await last_state(order.services.store, run, entry)):
             copies[index] = await copy_of(state, branch_name(order.run, index))
-        await _drop(order, run.input.get("workspace"), branch_name(run, index))
+        await _drop(order, if_readable(run.input).get("workspace"), branch_name(run, index))
     return copies
 
 
@@ -118,18 +124,27 @@ async def _drop(order: Order, workspace: object, branch: str | None) -> None:
         await order.services.store.repository(location.repository).delete_branch(branch or location.branch)
 
 
-def _instructions(step: StepEntry, run: Run, copies: dict[int, Location]) -> Json:
+def _are_small(run: Run, steps: list[StepEntry]) -> bool:
+    tried = [attempts(run, step.reference)[-1] for step in steps if step.compensate == "task"]
+    payloads = [each for task in tried for each in (task.input, task.output)]
+    is_readable = not any(isinstance(each, Offloaded) for each in payloads)
+    return is_readable and len(compact_json(payloads).encode(errors="replace")) <= MAX_COPIED_BYTES
+
+
+def _instructions(step: StepEntry, run: Run, copies: dict[int, Location], by_name: bool) -> Json:
+    """`by_name` gives the step's task id in place of its params and result, for `payloads.as_meant`."""
     tried, key = attempts(run, step.reference), f"{run.id}/{step.reference}"
     if step.compensate == "undo":
         return {"do": "compensate", "workspace": tried[0].input.get("workspace"), "key": key}
     has_result = progress(run, tried) == "committed"
     if not has_result and not step.takes_none:
         return {"do": "refuse"}
+    last = tried[-1]
     instructions: dict[str, Any] = {
         "do": "compensate",
-        "params": tried[-1].output.get("result") if has_result else None,
+        "params": (last.id if by_name else last.output.get("result")) if has_result else None,
         "no_result": not has_result,
-        "step_params": tried[-1].input.get("params") or {},
+        "step_params": last.id if by_name else last.input.get("params") or {},
         "idempotency_key": idempotency_key(key, run.created),
     }
     if step.compensates_in_folder:

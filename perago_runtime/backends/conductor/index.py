@@ -1,0 +1,81 @@
+"""Conductor's search index, which may be off, late, or unable to hold what Conductor itself can."""
+
+from __future__ import annotations
+
+import re
+import uuid
+from collections.abc import AsyncGenerator, Mapping
+from contextlib import suppress
+from datetime import datetime
+from typing import Any
+
+from perago_runtime.backends.conductor.api import Api, ServerError
+from perago_runtime.backends.network import retrying
+from perago_runtime.errors import PeragoError, Rejected, Unauthorized
+from perago_runtime.protocol.orchestrator import Json, RunSummary, note_definition
+
+PAGE = 100
+SPARE_WORDS = 400
+"""Ids that a probe carries besides, to leave room for what Conductor and later steps add."""
+
+_CANNOT_INDEX = re.compile("too long for (tsvector|type character)|unsupported Unicode escape|0x00")
+
+
+async def search(api: Api, wanted: Mapping[str, str | None], text: str) -> AsyncGenerator[RunSummary, None]:
+    """Pages by time, since Elasticsearch refuses an offset past 10,000."""
+    terms = [f"{field} IN ({value})" for field, value in wanted.items() if value]
+    before: list[str] = []
+    seen: set[str] = set()
+    start = 0
+    while True:
+        query = {"query": " AND ".join(terms + before) or None, "freeText": text, "sort": "startTime:DESC"}
+        page = _hits(api, await api.insist("GET", "/workflow/search", query=query | _window(start, PAGE)))
+        for found in page:
+            if found["workflowId"] not in seen:
+                seen.add(found["workflowId"])
+                yield RunSummary(found["workflowId"], found["workflowType"], found["status"])
+        if len(page) < PAGE:
+            return
+        oldest = round(datetime.fromisoformat(page[-1]["startTime"]).timestamp() * 1000)
+        after_page = [f"startTime < {oldest + 1}"]
+        start, before = start + PAGE if after_page == before else 0, after_page
+
+
+async def is_on(api: Api) -> bool:
+    if _hits(api, await api.insist("GET", "/workflow/search", query=_window(0, 1))):
+        return True
+    try:  # An index that is empty refuses nonsense. With none, every search finds nothing.
+        await api.send("GET", "/workflow/search", query={"query": "?"} | _window(0, 1))
+    except (Rejected, ServerError):
+        return True
+    return False
+
+
+async def accepts(api: Api, payload: Json, name: str) -> bool:
+    """Tries it on a run that does nothing. A start that the index refuses leaves nothing behind."""
+    input = {"payload": payload, "spare": [str(uuid.uuid4()) for _ in range(SPARE_WORDS)]}
+    request = {"name": name, "version": 1, "workflowDef": note_definition(name), "input": input}
+
+    async def attempt() -> bool:
+        try:
+            id = await api.send("POST", "/workflow", body=request)
+        except ServerError as error:
+            if _CANNOT_INDEX.search(error.reason):
+                return False
+            raise
+        with suppress(PeragoError):
+            await api.send("DELETE", f"/workflow/{id}/remove", query={"archiveWorkflow": "false"})
+        return True
+
+    try:
+        return await retrying(attempt)
+    except (Rejected, Unauthorized):  # That says nothing against the payload.
+        return True
+
+
+def _window(start: int, size: int) -> dict[str, Any]:
+    return {"start": start, "size": size}
+
+
+def _hits(api: Api, reply: object) -> list[Any]:
+    return api.expect(dict, reply).get("results") or []
