@@ -55,7 +55,7 @@ async def replay(
             return await _call(task, assignment, runner, None)
 
         source = await _source(record, task.workspace, backends, observer)
-        folders = Folders.of(backends.settings)
+        folders = Folders.of(backends.settings, in_process=True)
         folder = await cleanup.enter_async_context(folders.filled(source, task.workspace, observer))
         replayed = await _call(task, assignment, runner, folder.path)
         if destination:

@@ -29,6 +29,8 @@ MAX_BYTES = 3 * 1024 * 1024
 _NOT_UTF8 = "it holds a lone surrogate, or bytes that are not UTF-8."
 _UNWRITABLE = (ValueError, TypeError, OverflowError, RecursionError)
 
+_MASK = "*" * 10
+
 
 class _Codec:
     """An annotation that stands for a JSON object.
@@ -80,11 +82,19 @@ class ParamsCodec(_Codec):
             text = json.dumps(drop_nulls(json.loads(text), *self._spellings))
         try:
             # As JSON, because a strict model takes a date or a UUID from a string only there.
-            return self._adapter.validate_json(text, extra="forbid" if self._strict else None, by_name=True)
+            value = self._adapter.validate_json(text, extra="forbid" if self._strict else None, by_name=True)
         except ValidationError as error:
             if not raw and self.accepts_none:  # None travels as `{}`.
                 return None
             raise _invalid_params(describe_problems(error, "params")) from None
+        if f'"{_MASK}"' in text and (
+            steps := _masked_secret(self._adapter.dump_python(value, warnings=False))
+        ):
+            raise _invalid_params(
+                f"{locate('params', steps[1:])} is a secret, and only its asterisks arrived. "
+                "Results are stored in the clear, so they cannot carry one. Read it from the environment."
+            )
+        return value
 
     def encode(self, value: object) -> dict[str, Any]:
         """A model, dataclass or mapping as wire params. `decode` is what checks them against the type."""
@@ -312,6 +322,17 @@ def _not_json(leaf: object) -> str | None:
             return f"cannot be written as JSON: {_NOT_UTF8}"
         return f"cannot be written as JSON: its type is {type(leaf).__name__}. Convert it to Python's own."
     return None
+
+
+def _masked_secret(value: Any) -> list[object]:
+    """The way to a secret whose value is what pydantic writes in place of one. It starts with None."""
+    if hasattr(value, "get_secret_value"):
+        return [None] if value.get_secret_value() in (_MASK, _MASK.encode()) else []
+    if isinstance(value, dict | list | tuple):
+        for step, item in value.items() if isinstance(value, dict) else enumerate(value):
+            if steps := _masked_secret(item):
+                return [None, step, *steps[1:]]
+    return []
 
 
 def _unmask(plain: Any, wire: Any) -> Any:

@@ -56,7 +56,7 @@ async def _findings(
     async with open_code(targets) as code:
         found = await read_definitions(code) if targets else Definitions()
     try:
-        settings = load_settings()
+        settings = load_settings(embedded=embedded)
     except UsageError as error:
         yield Finding("settings", "failed", error.reason)
         return

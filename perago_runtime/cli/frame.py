@@ -60,7 +60,7 @@ def add_command(app: typer.Typer, command: Callable[..., Any]) -> None:
 
 
 def open_backends(*, embedded: bool) -> Backends:
-    settings = load_settings()
+    settings = load_settings(embedded=embedded)
     log_to_stderr("plain", settings.log_level)
     for warning in settings.warnings:
         warn(warning)

@@ -38,7 +38,7 @@ async def start(
     Example:
       perago start workers -j 4 --listen 127.0.0.1:9464
     """
-    settings = load_settings()
+    settings = load_settings(embedded=embedded)
     with Service(settings, listen) as service:
         async with (
             Backends(settings, embedded=embedded) as backends,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import os
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar, cast
@@ -82,10 +83,12 @@ class Children:
 
     async def call(self, call: Call, listener: Listener) -> dict[str, Any]:
         task = next(task for task in (await self.outline()).tasks if task.name == call.task)
+        folder = call.folder and os.fsencode(call.folder).decode(errors="surrogateescape")  # As UTF-8 mode.
         async with self._taken(unused=task.fresh_process, uses=True) as process:
             process.output.pass_to(listener.event)
             try:
                 request = {name: getattr(call, name) for name in call.__slots__}
+                request["folder"] = folder
                 reply = await process.request(listener, lambda: self._notice, call=request)
                 publishing = "result" in reply and bool(task.workspace and not task.workspace.read_only)
                 if task.fresh_process:
@@ -102,8 +105,8 @@ class Children:
         self._compare(reply.get("sources", {}))
         if "failed" in reply:
             raise FunctionFailed(**reply["failed"])
-        if task.fresh_process and task.checks_output and call.folder:
-            await self.ask(check_output, task.name, call.folder)
+        if task.fresh_process and task.checks_output and folder:
+            await self.ask(check_output, task.name, folder)
         return dict(reply["result"])
 
     def wind_down(self, notice: float) -> None:

@@ -22,10 +22,9 @@ def start(*arguments, stdout, **env):
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_each_commands_help_has_an_example(command):
-    assert (
-        f"perago {command}"
-        in CliRunner().invoke(make_app([command]), [command, "--help"]).output.partition("Example")[2]
-    )
+    shown = CliRunner().invoke(make_app([command]), [command, "--help"]).output
+
+    assert f"perago {command}" in shown.partition("Example")[2]
 
 
 def test_the_version(perago):
