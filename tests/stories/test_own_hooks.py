@@ -76,7 +76,7 @@ def refusing(lakefs, rule):
     return name
 
 
-@pytest.mark.parametrize(
+each_rule = pytest.mark.parametrize(
     ("rule", "cause"),
     [
         (action("tickets", "{pre-commit: }", WANTS_TICKET), "name a ticket"),
@@ -87,6 +87,22 @@ def refusing(lakefs, rule):
     ],
     ids=["metadata", "branch names", "not an action", "protection of all", "read-only"],
 )
+
+
+@each_rule
+async def test_a_rule_that_refuses_us_is_not_worth_a_retry(lakefs, rule, cause):
+    repo = refusing(lakefs, rule)
+
+    async with Backends(Settings.model_validate(lakefs.env)) as backends:
+        repository = backends.repository(repo)
+        with pytest.raises(PeragoError, match=cause) as raised:
+            await repository.create_branch("perago-stage-1", lakefs.head(repo))
+            await repository.commit("perago-stage-1", "Staged")
+
+    assert raised.value.terminal
+
+
+@each_rule
 def test_a_rule_that_refuses_us_is_found_before_the_function_runs(perago, lakefs, rule, cause):
     repo = refusing(lakefs, rule)
     head = lakefs.head(repo)
