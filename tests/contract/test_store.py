@@ -104,6 +104,17 @@ async def test_the_log_runs_newest_first_across_pages_and_stops_where_told(repos
         assert [c.id async for c in repository.log(made[-1], stop_at=made[stop])] == made[stop:][::-1]
 
 
+@pytest.mark.parametrize("prefix", ["d/", "a,b/", ",x/", "é %+&/"])
+async def test_the_commits_that_touch_a_prefix_are_found_among_others(repository, prefix):
+    key = f"{prefix}f"
+    edits = [{key: b"0"}, {key: b"1"}, {"z": b"1"}, {}, {key: None}, {"z": b"2"}, {key: b"too new"}]
+    made = [await publish(repository, files) for files in edits]
+    commits = [commit async for commit in repository.log(made[5], stop_at=made[1])]
+
+    assert await repository.touching(commits, prefix) == {made[1], made[4]}
+    assert await repository.touching(commits[:1], prefix) == set()
+
+
 async def test_any_key_comes_back_with_its_bytes_in_byte_order(repository):
     files = {key: key.encode() for key in AWKWARD}
 

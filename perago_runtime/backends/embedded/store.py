@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncGenerator, Callable, Collection, Mapping
+from collections.abc import AsyncGenerator, Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from sqlite3 import Connection
 from typing import TypeVar
@@ -86,6 +86,14 @@ class EmbeddedRepository:
             if commit.id == stop_at or not commit.parents:
                 return
             start = commit.parents[0]
+
+    async def touching(self, commits: Sequence[Commit], prefix: str) -> set[CommitId]:
+        def changes(tables: Tables, commit: Commit) -> bool:
+            return any(
+                tables.trees.diff(tables.tree(p), tables.tree(commit.id), prefix) for p in commit.parents
+            )
+
+        return await self._do(lambda tables: {commit.id for commit in commits if changes(tables, commit)})
 
     async def entries(self, commit: CommitId, prefix: str = "") -> AsyncGenerator[Entry, None]:
         for entry in await self._do(lambda tables: list(tables.trees.entries(tables.tree(commit), prefix))):

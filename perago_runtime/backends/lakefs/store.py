@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncGenerator, Collection, Mapping
+import time
+from collections.abc import AsyncGenerator, Collection, Mapping, Sequence
 from contextlib import aclosing, suppress
+from datetime import UTC, datetime
 from functools import partial
 from typing import Any
 from urllib.parse import quote
@@ -95,6 +97,24 @@ class LakeFSRepository:
             if not commits or commits[-1].id == stop_at or not commits[-1].parents:
                 return
             start, query["amount"] = commits[-1].parents[0], 1000
+
+    async def touching(self, commits: Sequence[Commit], prefix: str) -> set[CommitId]:
+        if not commits:
+            return set()
+        # With `prefixes`, `stop_at` stops only at a match, so a time must keep lakeFS from diffing all of
+        # history. Anybody can date a commit, so the last one need not be the oldest.
+        oldest = min(time.time(), *(commit.created for commit in commits))
+        since = datetime.fromtimestamp(int(oldest), UTC).isoformat() if oldest > 0 else None
+        query = {
+            "first_parent": "true",
+            "prefixes": prefix,
+            "since": since,
+            "limit": "true",
+            "amount": len(commits),
+        }
+        start = commits[0].id
+        page = await self._http.get(f"{self._root}/refs/{start}/commits", self._ref(start), "results", query)
+        return {row["id"] for row in page["results"]} & {commit.id for commit in commits}
 
     async def entries(self, commit: CommitId, prefix: str = "") -> AsyncGenerator[Entry, None]:
         path = f"{self._root}/refs/{commit}/objects/ls"

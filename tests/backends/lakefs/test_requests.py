@@ -108,6 +108,24 @@ async def test_a_large_file_comes_in_ranges_and_one_too_large_for_a_single_write
     ]
 
 
+@pytest.mark.parametrize("date", [1_000_000_000, -5, 4_000_000_000])
+async def test_one_request_finds_what_touched_a_prefix_behind_a_commit_with_any_date(
+    lakefs, lake, connect, date
+):
+    name = lakefs.create_repository()
+    first = lakefs.commit(name, "main", {"d/a": b"1"})
+    branch = f"/repositories/{name}/branches/main"
+    lakefs.post(
+        f"{branch}/objects", params={"path": "d/b"}, content=b"", headers={"Content-Type": "text/csv"}
+    )
+    dated = lakefs.post(f"{branch}/commits", json={"message": "Dated", "date": date})["id"]
+    repository = connect(lake.env, name).repository
+    commits = [commit async for commit in repository.log(lakefs.commit(name, "main", {}), stop_at=first)]
+    lake.forget()
+
+    assert (await repository.touching(commits, "d/"), lake.count()) == ({first, dated}, 1)
+
+
 async def test_a_large_file_passes_through_little_memory(lakefs, connect):
     name = lakefs.create_repository()
     tracemalloc.start()
