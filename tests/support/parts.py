@@ -95,7 +95,7 @@ class Quick:
     @pytest.hookimpl(tryfirst=True)
     def pytest_report_teststatus(self, report):
         # So that "skipped" still counts only what this machine cannot run.
-        return ("deselected", "", "") if _why_left_out(report) else None
+        return ("deselected", "", "LEFT OUT") if _why_left_out(report) else None
 
     def pytest_runtest_logreport(self, report):
         if reason := _why_left_out(report):
