@@ -14,6 +14,7 @@ COPY --from=build /install /usr/local
 RUN useradd --uid 10001 --no-create-home --home-dir /tmp --shell /usr/sbin/nologin perago \
     && install --directory --owner 10001 /scratch
 ENV HOME=/tmp \
+    PERAGO_HOME=/scratch/home \
     PERAGO_WORKSPACE_ROOT=/scratch/workspaces \
     PYTHONUNBUFFERED=1
 WORKDIR /app

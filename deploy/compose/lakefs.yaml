@@ -1,3 +1,4 @@
+# On any other database, lakeFS ignores the LAKEFS_INSTALLATION_* keys and must be set up by hand.
 database:
   type: local
 blockstore:

@@ -1,4 +1,7 @@
-"""Wait for both servers, and make a repository with the fence and the sample data. It can be run again."""
+"""Wait for both servers, and make a repository with the fence and the sample data.
+
+It runs at each `up`, and leaves the data that it finds alone.
+"""
 
 import subprocess
 import sys
@@ -35,8 +38,11 @@ def main(repository: str) -> bool:
             return False
         time.sleep(2)
     branch = f"{repository}/main"
-    sample = ("tasks/clean_sales.py", "--from", "tasks/sample_data")
-    return perago("prepare", branch) and perago("run", *sample, "--on", branch)
+    if not perago("prepare", branch):
+        return False
+    if any(lakefs.repository(repository).branch("main").objects(max_amount=1, prefix="sales/")):
+        return True
+    return perago("run", "tasks/clean_sales.py", "--from", "tasks/sample_data", "--on", branch)
 
 
 if __name__ == "__main__":

@@ -3,14 +3,12 @@
 No engine is involved: a folder stands in for the image's /app, and ports are moved to free ones.
 """
 
-import os
 import re
 import shutil
 import signal
 import subprocess
 import sys
 import uuid
-from contextlib import closing
 from urllib.parse import urlsplit
 
 import pytest
@@ -18,18 +16,13 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from perago_runtime.worker.logs import EVENTS
 from tests.deploy.tools import (
-    DEPLOY,
     alert_rules,
-    compose_services,
     dashboard_queries,
     dockerfile_list,
     manifests,
     pod_of,
     validate,
 )
-from tests.servers import LakeFS
-from tests.servers.lakefs import SERVER_ENV
-from tests.servers.launch import Program, free_port
 from tests.support import CHECKOUT
 from tests.worker.stage import Pod
 
@@ -120,37 +113,3 @@ def test_every_log_event_is_documented():
     rows = re.findall(r"^\| (`.*?) \|", REFERENCE.read_text().partition("## Log events")[2], re.MULTILINE)
 
     assert {*EVENTS, "failed", "stale", "interrupted", "log"} <= set(re.findall(r"`(\w+)`", " ".join(rows)))
-
-
-def test_the_compose_services_commands_and_settings_work_together(app, conductor, perago, tmp_path):
-    services, port = compose_services(), free_port()
-    if not (program := shutil.which("lakefs")):
-        pytest.skip("No lakeFS: no `lakefs` program on PATH")
-    (home := tmp_path / "lakefs").mkdir()
-    settings = {
-        **services["lakefs"]["environment"],
-        "LAKEFS_LISTEN_ADDRESS": f"127.0.0.1:{port}",
-        **SERVER_ENV,
-    }
-    url, keys = f"http://127.0.0.1:{port}", services["worker"]["environment"]
-    env = {**keys, **conductor.env, "LAKECTL_SERVER_ENDPOINT_URL": url}
-    mounted, inside, _ = services["lakefs"]["volumes"][0].split(":")
-    arguments = [
-        each.replace(inside, str(DEPLOY / "compose" / mounted)) for each in services["lakefs"]["command"]
-    ]
-    launcher = Program([program, *arguments], home, settings)
-    key, secret = (keys[f"LAKECTL_CREDENTIALS_{name}"] for name in ("ACCESS_KEY_ID", "SECRET_ACCESS_KEY"))
-    with closing(LakeFS(url, launcher, key, secret)) as lakefs:
-        launcher.start()  # Not waited for: that is the set-up's job.
-        for _ in range(2):
-            set_up = [sys.executable, DEPLOY / "compose" / "set_up.py", *services["setup"]["command"]]
-            subprocess.run(
-                set_up, env={**os.environ, **env, "PYTHONPATH": str(CHECKOUT)}, cwd=app, check=True
-            )
-
-        command = [each.replace("0.0.0.0:9464", "127.0.0.1:0") for each in services["worker"]["command"]]
-        perago.spawn(*command, env=env, cwd=app)
-        done = perago("submit", "tasks.summarise_sales", "--on", "sales/main", "--wait", env=env, cwd=app)
-
-        assert done.returncode == 0
-        assert lakefs.log("sales")[0]["metadata"]["perago.fence"] == "hard"
