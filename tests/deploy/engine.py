@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import docker
+import psutil
 import requests
 
 from tests.deploy.stand_in import BASE_IMAGE, stand_in
@@ -132,6 +133,11 @@ def _podman(stack):
 
 
 def _remove_storage(folder, podman, env):
+    # Each exec leaves a monitor, which waits five minutes and would then make the storage anew.
+    for process in psutil.process_iter(["name", "cmdline"]):
+        if process.info["name"] == "conmon" and str(folder / "root") in (process.info["cmdline"] or ()):
+            with suppress(psutil.Error):
+                process.kill()
     if os.geteuid() != 0:  # The files belong to the users inside the containers.
         subprocess.run([*podman, "unshare", "rm", "-rf", folder / "root"], env=env, capture_output=True)
     else:  # podman mounts its storage over itself.

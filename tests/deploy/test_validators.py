@@ -5,7 +5,7 @@ import re
 import yaml
 
 from perago_runtime import PublishBudget, __version__
-from perago_runtime.worker.service import EXIT_SECONDS
+from perago_runtime.worker.process import EXIT_SECONDS
 from perago_runtime.worker.telemetry.providers import FLUSH_SECONDS
 from tests.deploy.tools import (
     DEPLOY,
