@@ -214,6 +214,23 @@ async def test_a_failed_run_resumes_at_its_failed_task_and_keeps_the_log(orchest
     assert await async_eventually(lambda: orchestrator.logs(first.task.id)) == ["Traceback: é"]
 
 
+async def test_the_small_reads_agree_with_the_whole_run(orchestrator, queue):
+    await queue.start({"params": {"z": 1, "a": 2}})
+    first = await queue.take()
+    await orchestrator.report(first, Failed("task_failed: no"))
+    second = await queue.take()
+    tasks = list((await queue.run()).tasks)
+
+    assert [await orchestrator.tasks_after(queue.id, n) for n in range(4)] == [tasks, tasks[1:], [], []]
+    assert await orchestrator.task(second.task.id) == tasks[1]
+    assert await orchestrator.run_status(queue.id) == "RUNNING"
+    await orchestrator.terminate(queue.id, "enough")
+    assert await orchestrator.run_status(queue.id) == "TERMINATED"
+    for read in (orchestrator.run_status("none"), orchestrator.tasks_after("none", 0)):
+        with pytest.raises(NotFound):
+            await read
+
+
 async def test_a_wait_takes_its_first_answer_only(orchestrator, queue):
     id = await orchestrator.start(workflow(queue.name, WAIT), {})
     (task,) = (await orchestrator.run(id)).tasks

@@ -63,20 +63,31 @@ def unbook(booking: Booking, context: TaskContext) -> None:
 
 
 @task(name="{name}.ship", controls=ONCE)
-def ship(order: Order) -> None:
+def ship(order: Order) -> dict:
     while order.held and not (HOME / order.key).exists():
         time.sleep(0.02)
-    raise TaskTerminalError("a\\0b" if order.nul_in == "reason" else "No lorry.")
+    if order.nul_in == "reason":
+        raise TaskTerminalError("a\\0b")
+    return dict(lorry="none")
+
+
+class Load(BaseModel):
+    lorry: int
+
+
+@task(name="{name}.load")
+def load(params: Load) -> None:
+    "Its params never fit. An exception would cost the worker a new process for each run."
 
 
 flow = Workflow("{name}", params=Order)
 flow.step(book, params=flow.params, compensate=unbook)
-flow.step(ship, params=flow.params)
+flow.step(load, params=flow.step(ship, params=flow.params).result)
 
 twice = Workflow("{name}.twice", params=Order)
 twice.step(book, params=twice.params, compensate=unbook)
 twice.step(book, name="again", params=twice.params, compensate=unbook)
-twice.step(ship, params=twice.params)
+twice.step(load, params=twice.step(ship, params=twice.params).result)
 """
 
 

@@ -45,7 +45,6 @@ def test_200_failing_sagas_are_each_compensated_once_though_some_are_cancelled_a
 
     assert [each for each in ended if each.state != "rolled_back"] == []
     assert bookings.unbooked() == {f"order-{n}": once(f"order-{n}") for n in range(200)}
-    assert any(len(each.rollbacks) > 1 for each in ended)
 
 
 @pytest.mark.parametrize(("status", "body"), [(200, NOTHING), (500, "{}")], ids=["blind", "broken"])

@@ -8,12 +8,15 @@ import pytest
 MODULE = """\
 from perago_runtime import *
 
-@task(name="{name}.echo")
+OWNER = "team@example.com"  # This version insists on one.
+PATIENT = TaskControls(retry=RetryPolicy(max_delay_seconds=90))
+
+@task(name="{name}.echo", owner_email=OWNER)
 def echo(params: dict) -> dict:
     return params
 
-@task(name="{name}.patient", controls=TaskControls(retry=RetryPolicy(max_delay_seconds=90)))
-def patient() -> None: ...
+@task(name="{name}.patient", owner_email=OWNER, controls=PATIENT)
+def patient(params: dict) -> None: ...
 
 plain = Workflow("{name}.plain", params=dict)
 plain.step(echo, params=plain.params)

@@ -1,22 +1,17 @@
-"""Conductor's REST API through its SDK, which carries the requests.
-
-Bodies are plain dicts, since the SDK's models drop fields. Statuses become our errors here, once.
-"""
+"""Conductor's REST API, over aiohttp. Statuses become our errors here, once."""
 
 from __future__ import annotations
 
 import asyncio
 import json
-import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import quote, urlencode
 
-import httpx
-from conductor.client.configuration.configuration import Configuration
-from conductor.client.http.api_client import ApiClient
-from conductor.client.http.rest import ApiException
+import aiohttp
+from yarl import URL
 
 from perago_runtime.backends.conductor.token import Token
 from perago_runtime.backends.network import (
@@ -34,18 +29,14 @@ from perago_runtime.settings import Settings
 from perago_runtime.text import printable, public_url
 
 CALL_SECONDS = 10.0
-_PLAIN_TEXT = "text/plain; charset=utf-8"
-
-# Its failures reach us as exceptions. Its own lines would repeat them, with headers and bodies.
-logging.getLogger("conductor").setLevel(logging.CRITICAL)
+IDLE_SECONDS = 5.0
+"""An idle connection is closed before a gateway would, since not every request can be repeated."""
 
 
-class _NoAnswer(Exception):
-    pass
-
-
-class _NoConnection(Exception):
-    pass
+class Reply(NamedTuple):
+    status: int
+    body: str
+    retry_after: str | None = None
 
 
 class NotSent(Unavailable):
@@ -60,37 +51,24 @@ class _TokenRefused(Unauthorized):
     """A new token may help."""
 
 
-class _Connection(httpx.Client):
-    """Hides transport errors from the SDK, which would repeat a poll and close the shared client."""
-
-    def request(self, *args: Any, **kwargs: Any) -> httpx.Response:
-        if (kwargs.get("headers") or {}).get("Content-Type") == _PLAIN_TEXT:
-            # The SDK escapes text as JSON and strips the quotes at its ends, which the padding keeps apart.
-            kwargs["content"] = json.loads(f'"{kwargs["content"]}"')[1:-1].encode(errors="replace")
-        try:
-            return super().request(*args, **kwargs)
-        except (httpx.ConnectError, httpx.ConnectTimeout) as error:
-            raise _NoConnection(root_cause(error)) from None
-        except httpx.HTTPError as error:
-            raise _NoAnswer(root_cause(error)) from None
+async def _once(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
+    """After these errors aiohttp would repeat a GET, and a poll that is repeated strands its first task."""
+    try:
+        return await send(request)
+    except aiohttp.ClientConnectorError:
+        raise
+    except (aiohttp.ClientOSError, aiohttp.ServerDisconnectedError) as error:
+        raise aiohttp.ClientConnectionError from error
 
 
 class Api:
+    """For use on one event loop."""
+
     def __init__(self, url: str, settings: Settings) -> None:
         self.url = url
-        self._token = Token(settings, lambda keys: self._send("POST", "/token", body=keys))
-        self._connection = _Connection(
-            timeout=httpx.Timeout(CALL_SECONDS, connect=CONNECT_SECONDS),
-            limits=httpx.Limits(max_connections=None),
-            # The same trust and the same proxy as lakeFS's clients have.
-            verify=tls_context(),
-            proxy=proxy_for(url),
-            trust_env=False,
-        )
-        configuration = Configuration(server_api_url=url)
-        configuration.authentication_settings = None
-        configuration.http_connection = self._connection
-        self._client: Any = ApiClient(configuration)
+        self._base, self._proxy, self._tls = str(URL(url)), proxy_for(url), tls_context()
+        self._token = Token(settings, lambda keys: self._answer(self._request("POST", "/token", None, keys)))
+        self._session: aiohttp.ClientSession | None = None
 
     async def send(
         self,
@@ -99,31 +77,34 @@ class Api:
         *,
         query: Mapping[str, object] | None = None,
         body: object = None,
-        text: str | None = None,
         timeout: float = CALL_SECONDS,
     ) -> Any:
-        """One request, acted on once, with a JSON `body` or with `text`. A JSON reply is parsed."""
-        send = partial(self._send, method, path, query=query, body=body, text=text, timeout=timeout)
-        try:
-            async with asyncio.timeout(timeout + CONNECT_SECONDS):
-                token = await self._token.current()
-            try:
-                return await send(token=token)
-            except _TokenRefused:
-                # A refused request was not carried out, so even a poll is safe to repeat.
-                async with asyncio.timeout(timeout + CONNECT_SECONDS):
-                    fresh = await self._token.instead_of(token)
-                if fresh is None:
-                    raise
-                return await send(token=fresh)
-        except TimeoutError:
-            raise self.unreachable("timed out") from None
+        """One request, acted on once. A `body` is sent as JSON, unless it is text. A JSON reply is parsed."""
+        return await self._signed(partial(self._request, method, path, query, body, timeout))
 
     async def insist(
         self, method: str, path: str, *, query: Mapping[str, object] | None = None, body: object = None
     ) -> Any:
         """A request that is safe to repeat."""
         return await retrying(lambda: self.send(method, path, query=query, body=body))
+
+    async def administer(self, method: str, path: str, body: object) -> Any:
+        """The same, through the SDK."""
+        from perago_runtime.backends.conductor import sdk
+
+        async def request(headers: Mapping[str, str]) -> Reply:
+            return Reply(
+                *await in_thread(lambda: sdk.request(self.url, method, path, body, headers, CALL_SECONDS))
+            )
+
+        return await retrying(lambda: self._signed(request))
+
+    async def download(self, url: str) -> Reply:
+        """From a signed URL, which gets none of our keys and appears in no message."""
+        try:
+            return await self._exchange("GET", url, CALL_SECONDS, proxy=proxy_for(url))
+        except (aiohttp.ClientError, TimeoutError) as error:
+            return Reply(503, root_cause(error))
 
     def unreachable(self, cause: str) -> Unavailable:
         return unreachable("Conductor", self.url, "CONDUCTOR_SERVER_URL", cause)
@@ -133,60 +114,85 @@ class Api:
             raise self.unreachable("the reply is not Conductor's")
         return reply
 
-    def close(self) -> None:
-        self._connection.close()
+    async def close(self) -> None:
+        if self._session is not None:
+            await self._session.close()
 
-    async def _send(
-        self,
-        method: str,
-        path: str,
-        *,
-        query: Mapping[str, object] | None = None,
-        body: object = None,
-        text: str | None = None,
-        timeout: float = CALL_SECONDS,
-        token: str | None = None,
-    ) -> Any:
-        headers = {} if text is None else {"Content-Type": _PLAIN_TEXT}
-
-        def call() -> Any:
-            try:
-                return self._client.call_api(
-                    path,
-                    method,
-                    query_params=[pair for pair in (query or {}).items() if pair[1] is not None],
-                    header_params=headers | ({"X-Authorization": token} if token else {}),
-                    body=body if text is None else f" {text} ",
-                    response_type="object",
-                    _return_http_data_only=True,
-                    _request_timeout=(CONNECT_SECONDS, timeout),
-                )
-            except ApiException as error:
-                raise self._translate(error) from None
-
+    async def _signed(self, request: Callable[[Mapping[str, str]], Awaitable[Reply]]) -> Any:
         try:
-            # httpx's own timeout is for each read, so a reply that trickles would never meet it.
-            async with asyncio.timeout(timeout + CONNECT_SECONDS):
-                return await in_thread(call)
+            async with asyncio.timeout(CALL_SECONDS + CONNECT_SECONDS):
+                token = await self._token.current()
+            try:
+                return await self._answer(request({"X-Authorization": token} if token else {}))
+            except _TokenRefused:
+                # A refused request was not carried out, so even a poll is safe to repeat.
+                async with asyncio.timeout(CALL_SECONDS + CONNECT_SECONDS):
+                    fresh = await self._token.instead_of(token)
+                if fresh is None:
+                    raise
+                return await self._answer(request({"X-Authorization": fresh}))
         except TimeoutError:
             raise self.unreachable("timed out") from None
 
-    def _translate(self, error: Any) -> PeragoError:
-        status = error.status
-        if not status:
-            kind, _, cause = str(error.reason).partition("\n")
-            failure = self.unreachable(cause if kind.startswith("_No") else str(error.reason))
-            return NotSent(failure.reason) if kind == _NoConnection.__name__ else failure
+    async def _request(
+        self,
+        method: str,
+        path: str,
+        query: Mapping[str, object] | None,
+        body: object,
+        timeout: float = CALL_SECONDS,
+        headers: Mapping[str, str] | None = None,
+    ) -> Reply:
+        given = urlencode([pair for pair in (query or {}).items() if pair[1] is not None], quote_via=quote)
+        url = f"{self._base}{path}?{given}".removesuffix("?")
+        form, kind = (
+            ("data", "text/plain; charset=utf-8") if isinstance(body, str) else ("json", "application/json")
+        )
+        headers = {"Content-Type": kind, **(headers or {})}
+        try:
+            return await self._exchange(
+                method, url, timeout, headers=headers, proxy=self._proxy, **{form: body}
+            )
+        except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError) as error:
+            cause = root_cause(getattr(error, "certificate_error", error))
+            raise NotSent(self.unreachable(cause).reason) from None
+        except (aiohttp.ClientError, TimeoutError) as error:
+            raise self.unreachable(root_cause(error)) from None
+
+    async def _exchange(self, method: str, url: str, seconds: float, **options: Any) -> Reply:
+        self._session = self._session or aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(limit=0, ssl=self._tls, keepalive_timeout=IDLE_SECONDS),
+            cookie_jar=aiohttp.DummyCookieJar(),
+            middlewares=[_once],
+        )
+        limits = aiohttp.ClientTimeout(
+            seconds + CONNECT_SECONDS, sock_connect=CONNECT_SECONDS, sock_read=seconds
+        )
+        async with self._session.request(
+            method, URL(url, encoded=True), allow_redirects=False, timeout=limits, **options
+        ) as reply:
+            body = (await reply.read()).decode(errors="replace")
+            return Reply(reply.status, body, reply.headers.get("Retry-After"))
+
+    async def _answer(self, request: Awaitable[Reply]) -> Any:
+        if (reply := await request).status >= 300:
+            raise self._translate(*reply)
+        try:
+            return json.loads(reply.body)
+        except ValueError:  # Such as a run's id.
+            return reply.body
+
+    def _translate(self, status: int, body: str, retry_after: str | None) -> PeragoError:
         if status in (401, 403):
-            is_token = status == 401 or error.token_expired or error.invalid_token
+            is_token = status == 401 or "EXPIRED_TOKEN" in body or "INVALID_TOKEN" in body
             return (_TokenRefused if is_token else Unauthorized)(
                 f"Conductor at {public_url(self.url)} refused our keys (HTTP {status}). "
                 "Check CONDUCTOR_AUTH_KEY and CONDUCTOR_AUTH_SECRET, and what they are allowed to do."
             )
-        words = _message(error.body)
-        cause = ": ".join(filter(None, (f"HTTP {status}", words or _plain(error.body))))
+        words = _message(body)
+        cause = ": ".join(filter(None, (f"HTTP {status}", words or _plain(body))))
         if status in (429, 503):
-            return Throttled(self.unreachable(cause).reason, error.headers.get("Retry-After"))
+            return Throttled(self.unreachable(cause).reason, retry_after)
         if status == 500 and words:
             return ServerError(f"Conductor at {public_url(self.url)} failed ({cause}). Its log has more.")
         if status >= 500 or status < 400 or status == 408:
@@ -206,9 +212,9 @@ def _message(body: str) -> str | None:
         return None
 
 
-def _plain(body: object) -> str:
+def _plain(body: str) -> str:
     """What a gateway said, without its markup."""
-    return _one_line(re.sub(r"<[^>]*>", " ", body[:2000]), 200) if isinstance(body, str) else ""
+    return _one_line(re.sub(r"<[^>]*>", " ", body[:2000]), 200)
 
 
 def _one_line(text: str, limit: int) -> str:

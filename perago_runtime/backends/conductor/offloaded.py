@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import json
+import re
 from typing import Any
 from urllib.parse import quote
 
-import httpx
-
-from perago_runtime.backends.conductor.api import CALL_SECONDS, Api
-from perago_runtime.backends.network import proxy_for, retrying, root_cause, tls_context
+from perago_runtime.backends.conductor.api import Api
+from perago_runtime.backends.network import retrying
 from perago_runtime.errors import NotFound, PeragoError, Rejected, Unavailable
 from perago_runtime.protocol.orchestrator import Json, Offloaded
 from perago_runtime.protocol.stamp import compact_json
@@ -57,23 +56,15 @@ class Payloads:
         uri = str(location.get("uri")) if isinstance(location, dict) else ""
         if _SERVED_BY_CONDUCTOR in uri:  # Its own idea of its address is often wrong, or missing.
             return await self._api.insist("GET", _SERVED_BY_CONDUCTOR + quote(path, safe=""))
-        return await retrying(lambda: _download(uri)) if uri.startswith(("http://", "https://")) else None
+        return await retrying(lambda: self._download(uri)) if re.match("https?://", uri) else None
 
-
-async def _download(uri: str) -> Any:
-    """From a signed URL, which gets none of our keys and appears in no message."""
-    try:
-        async with httpx.AsyncClient(
-            verify=tls_context(), proxy=proxy_for(uri), trust_env=False, timeout=CALL_SECONDS
-        ) as client:
-            response = await client.get(uri)
-    except httpx.HTTPError as error:
-        cause = root_cause(error)
-    else:
-        if response.status_code < 500 and response.status_code != 429:
-            try:
-                return json.loads(response.content) if response.is_success else None
-            except ValueError:
-                return None
-        cause = f"HTTP {response.status_code}"
-    raise Unavailable(f"Conductor's external storage gave no usable answer ({cause}). Check that it is up.")
+    async def _download(self, uri: str) -> Any:
+        status, body, _ = await self._api.download(uri)
+        if status >= 500 or status == 429:
+            raise Unavailable(
+                "Conductor's external storage gave no usable answer. Check that workers can reach it."
+            )
+        try:
+            return json.loads(body) if status == 200 else None
+        except ValueError:
+            return None

@@ -37,6 +37,7 @@ LOST_START_PATIENCE = 35.0
 """Seconds for which a run is looked for. On Redis it shows only once Elasticsearch has refreshed."""
 REFUSED_START_PATIENCE = 2.0
 NUDGES = 20
+ALL_TASKS = 10**9
 
 
 class ConductorOrchestrator:
@@ -66,7 +67,7 @@ class ConductorOrchestrator:
         await self._api.send("POST", "/tasks", body=task_result(delivery, outcome))
 
     async def log(self, delivery: Delivery, text: str) -> None:
-        await self._api.send("POST", f"/tasks/{_segment(delivery.task.id)}/log", text=storable(text))
+        await self._api.send("POST", f"/tasks/{_segment(delivery.task.id)}/log", body=storable(text))
 
     async def run(self, workflow_id: str) -> Run:
         reply = await self._api.insist(
@@ -78,9 +79,18 @@ class ConductorOrchestrator:
         reply = await self._api.insist("GET", f"/tasks/{_segment(task_id)}")
         return read_task(await self._payloads.restore(self._api.expect(dict, reply)))
 
+    async def run_status(self, workflow_id: str) -> str:
+        reply = await self._api.insist("GET", f"/workflow/{_segment(workflow_id)}/status")
+        return str(self._api.expect(str, self._api.expect(dict, reply).get("status")))
+
+    async def tasks_after(self, workflow_id: str, count: int) -> list[TaskRecord]:
+        query = {"start": count, "count": ALL_TASKS}
+        reply = await self._api.insist("GET", f"/workflow/{_segment(workflow_id)}/tasks", query=query)
+        return list(map(read_task, self._api.expect(list, self._api.expect(dict, reply).get("results"))))
+
     async def register(self, taskdefs: Sequence[Json]) -> None:
         if taskdefs:
-            await self._api.insist("POST", "/metadata/taskdefs", body=[dict(each) for each in taskdefs])
+            await self._api.administer("POST", "/metadata/taskdefs", [dict(each) for each in taskdefs])
 
     async def taskdef(self, name: str) -> Json | None:
         return await self._document(f"/metadata/taskdefs/{_segment(name)}")
@@ -92,7 +102,7 @@ class ConductorOrchestrator:
     async def register_workflows(self, definitions: Sequence[Json]) -> None:
         if not definitions:
             return
-        reply = await self._api.insist("PUT", "/metadata/workflow", body=[dict(each) for each in definitions])
+        reply = await self._api.administer("PUT", "/metadata/workflow", [dict(each) for each in definitions])
         if isinstance(reply, dict) and (refused := reply.get("bulkErrorResults")):  # Inside a 200.
             name, cause = next(iter(refused.items()))
             raise Rejected(f"Conductor refused the workflow {name}: {cause}")
@@ -223,7 +233,7 @@ class ConductorOrchestrator:
         self._api.expect(list, reply)
 
     async def close(self) -> None:
-        self._api.close()
+        await self._api.close()
 
     async def _document(self, path: str, **query: object) -> Json | None:
         try:

@@ -64,7 +64,11 @@ class Token:
             reply = await self._exchange(self._keys)
         except NotFound:  # Conductor OSS has no /token, and wants none.
             self._value = None
-        except Rejected:  # Not its words, which could quote the keys.
+        except Unavailable as error:  # Not its words, which could quote the keys.
+            error.reason = re.sub(r"(\(HTTP \d+): .*\)", r"\1)", error.reason)
+            error.args = (error.reason,)
+            raise
+        except Rejected:
             raise Unauthorized(
                 "Conductor refused to sign us in. Check CONDUCTOR_AUTH_KEY and CONDUCTOR_AUTH_SECRET."
             ) from None

@@ -100,6 +100,12 @@ class EmbeddedOrchestrator:
     async def task(self, task_id: str) -> TaskRecord:
         return read_task(await self._task(task_id))
 
+    async def run_status(self, workflow_id: str) -> str:
+        return await self._change(workflow_id, lambda run: str(run["status"]))
+
+    async def tasks_after(self, workflow_id: str, count: int) -> list[TaskRecord]:
+        return await self._change(workflow_id, lambda run: list(map(read_task, run["tasks"][count:])))
+
     async def register(self, taskdefs: Sequence[Json]) -> None:
         await self._transact(lambda runs: runs.define("task", *taskdefs))
 
