@@ -14,8 +14,8 @@ from perago_runtime.authoring.loading import load_one
 from perago_runtime.backends.embedded.orchestrator import EmbeddedOrchestrator
 from perago_runtime.backends.embedded.store import EmbeddedStore
 from perago_runtime.cli.log import print_table
-from perago_runtime.protocol.attempt import Services
 from perago_runtime.protocol.history import read_history
+from perago_runtime.protocol.job import Services
 from perago_runtime.protocol.names import Location, short
 from perago_runtime.protocol.observer import Observer
 from perago_runtime.protocol.source import Source

@@ -14,10 +14,9 @@ from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import NotFound, PeragoError, UsageError
-from perago_runtime.protocol import wire
+from perago_runtime.protocol import payloads, wire
 from perago_runtime.protocol.directions import read_directions
 from perago_runtime.protocol.inspection import MOST_TEXT_DIFFS, SMALL_BYTES, FileChange, text_diff
-from perago_runtime.protocol.job import Assignment
 from perago_runtime.protocol.observer import Observer
 from perago_runtime.protocol.orchestrator import Delivery, Json, Orchestrator, Run, TaskRecord
 from perago_runtime.protocol.source import Source, pin
@@ -48,16 +47,13 @@ async def replay(
     record, run = await _find(id, backends)
     task = _task_for(record, tasks)
     async with AsyncExitStack() as cleanup:
-        delivery = Delivery(record, run.name, polled=0.0, response_timeout=0.0)
-        params, directions = wire.read_params(record), read_directions(record.input)
-        assignment = Assignment(delivery, run, params, None, cleanup, observer, directions)
         if task.workspace is None:
-            return await _call(task, assignment, runner, None)
+            return await _call(task, record, run, runner, observer, None)
 
         source = await _source(record, task.workspace, backends, observer)
         folders = Folders.of(backends.settings, in_process=True)
         folder = await cleanup.enter_async_context(folders.filled(source, task.workspace, observer))
-        replayed = await _call(task, assignment, runner, folder.path)
+        replayed = await _call(task, record, run, runner, observer, folder.path)
         if destination:
             await asyncio.to_thread(_copy, folder.path, destination)
         try:
@@ -74,7 +70,8 @@ async def _find(id: str, backends: Backends) -> tuple[TaskRecord, Run]:
         places.append(backends.embedded_orchestrator)
     for orchestrator in places:
         if found := await _look_up(id, orchestrator):
-            return found
+            record, run = found
+            return await payloads.as_meant(orchestrator, run, record), run
     where = (
         "Conductor" if backends.conductor_url else "The embedded back end (CONDUCTOR_SERVER_URL is not set)"
     )
@@ -120,13 +117,20 @@ async def _source(record: TaskRecord, spec: WorkspaceSpec, backends: Backends, o
 
 
 async def _call(
-    task: TaskDefinition, assignment: Assignment, runner: Runner, folder: Path | None
+    task: TaskDefinition,
+    original: TaskRecord,
+    run: Run,
+    runner: Runner,
+    observer: Observer,
+    folder: Path | None,
 ) -> Replayed:
-    original, recorded = assignment.delivery.task, bool(task.workspace and task.workspace.on_retry == "reuse")
-    params = None if assignment.directions.no_result else dict(assignment.params)
+    recorded = bool(task.workspace and task.workspace.on_retry == "reuse")
+    directions = read_directions(original.input)
+    params = None if directions.no_result else dict(wire.read_params(original))
+    context = context_of(Delivery(original, run.name, polled=0.0, response_timeout=0.0), run, directions)
     try:
-        call = Call(task.name, str(folder) if folder else None, params, context_of(assignment))
-        result = await runner.call(call, _Listener(assignment.observer))
+        call = Call(task.name, str(folder) if folder else None, params, context)
+        result = await runner.call(call, _Listener(observer))
         wire.check_result(result, recorded=recorded)
     except PeragoError as error:
         return Replayed(original, error=error)

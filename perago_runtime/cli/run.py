@@ -17,8 +17,8 @@ from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import counted, note, warn
 from perago_runtime.cli.params import read_params
 from perago_runtime.errors import TaskInputError, UsageError
-from perago_runtime.protocol.attempt import Services
 from perago_runtime.protocol.head_fence import HeadFence
+from perago_runtime.protocol.job import Services
 from perago_runtime.protocol.names import Location, key_prefix, short
 from perago_runtime.protocol.orchestrator import TaskRecord
 from perago_runtime.protocol.source import Source
@@ -92,11 +92,11 @@ async def run(
                 backends, services.fence, location, program.prefix, source, selection
             )
             input["workspace"] = workspace_json(location, commit)
-        jobs = outlined_jobs(outline, children.ask, services, Folders.of(backends.settings), children)
+        jobs = outlined_jobs(outline, children.ask, Folders.of(backends.settings), children)
         status = await run_here(
             program.definition,
             input,
-            jobs | outlined_builtins(outline, children.ask, services),
+            jobs | outlined_builtins(outline, children.ask),
             services,
             companions=program.companions,
             # One to spare, for a rollback that starts while cancelled steps are still stopping.

@@ -8,8 +8,8 @@ import typer
 
 from perago_runtime.backends.choose import Backends
 from perago_runtime.cli.arguments import Domain, Embedded, Targets
-from perago_runtime.protocol.attempt import Services
 from perago_runtime.protocol.head_fence import HeadFence
+from perago_runtime.protocol.job import Services
 from perago_runtime.settings import load_settings
 from perago_runtime.worker.assembly import outlined_jobs
 from perago_runtime.worker.children import Children
@@ -46,11 +46,11 @@ async def start(
         ):
             outline = await children.outline()
             services = Services(backends, backends.orchestrator, HeadFence(settings.fence))
-            jobs = outlined_jobs(outline, children.ask, services, folders := Folders.of(settings), children)
-            jobs |= outlined_builtins(outline, children.ask, services)
+            jobs = outlined_jobs(outline, children.ask, folders := Folders.of(settings), children)
+            jobs |= outlined_builtins(outline, children.ask)
             if not embedded:
                 require_settings(backends, jobs)
-            if any(job.workspace for job in jobs.values()):
+            if any(task.workspace for task in outline.tasks):
                 await folders.tidy()
             return await service.serve(
                 jobs,

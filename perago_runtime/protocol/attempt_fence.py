@@ -2,19 +2,55 @@
 
 from __future__ import annotations
 
-from perago_runtime.errors import NotFound, StaleAttempt
+from contextlib import suppress
+from dataclasses import replace
+
+from perago_runtime.errors import NotFound, Rejected, StaleAttempt
 from perago_runtime.protocol.orchestrator import OPEN_RUN, Delivery, Orchestrator, Run, TaskRecord
 
+WIDE = 10
+"""From so many tasks, four small reads cost less than the whole run."""
+REMEMBERED_RUNS = 16
 
-async def current_run(orchestrator: Orchestrator, delivery: Delivery) -> Run:
-    """The delivery's run. Raises `StaleAttempt` if the delivery is no longer current in it."""
-    try:
-        run = await orchestrator.run(delivery.task.workflow_id)
-    except NotFound:
-        raise StaleAttempt("The workflow was removed.") from None
-    if cause := staleness(run, delivery.task):
-        raise StaleAttempt(cause)
-    return run
+
+class RunReader:
+    """One for a whole worker. It reads a wide run once, and after that only what can have changed."""
+
+    def __init__(self, orchestrator: Orchestrator, wide: int = WIDE) -> None:
+        self.orchestrator = orchestrator
+        self._wide = wide
+        self._known: dict[str, Run] = {}
+
+    async def current(self, delivery: Delivery, *, whole: bool = False) -> Run:
+        """The delivery's run. Raises `StaleAttempt` if the delivery is no longer current in it."""
+        ours, run = delivery.task, None
+        if not whole and (known := self._known.get(ours.workflow_id)):
+            with suppress(NotFound, Rejected):  # The whole run will tell why.
+                run = await self._brought_up_to_date(known, ours)
+        try:
+            run = run or await self.orchestrator.run(ours.workflow_id)
+        except NotFound:
+            raise StaleAttempt("The workflow was removed.") from None
+        self._known.pop(run.id, None)
+        if len(run.tasks) >= self._wide:
+            self._known[run.id] = run
+            if len(self._known) > REMEMBERED_RUNS:
+                del self._known[next(iter(self._known))]
+        if cause := staleness(run, ours):
+            raise StaleAttempt(cause)
+        return run
+
+    async def _brought_up_to_date(self, known: Run, ours: TaskRecord) -> Run | None:
+        """In all that `staleness` goes by: the run's status, our task, and which tasks there are."""
+        # In this order. A run that is retried by hand is open again, but by then it has a later attempt.
+        status = await self.orchestrator.run_status(known.id)
+        stored = await self.orchestrator.task(ours.id)
+        newer = await self.orchestrator.tasks_after(known.id, len(known.tasks))
+        # A restart or a rerun drops tasks from the end, and a later attempt could hide in their place.
+        if not await self.orchestrator.has_task(known.tasks[-1].id):
+            return None
+        tasks = tuple(stored if task.id == ours.id else task for task in (*known.tasks, *newer))
+        return replace(known, status=status, tasks=tasks)
 
 
 def staleness(run: Run, ours: TaskRecord) -> str | None:

@@ -19,12 +19,14 @@ from perago_runtime.protocol.private_branches import PrivateBranch
 from perago_runtime.protocol.scratch import Scratch
 from perago_runtime.protocol.stamp import EXPECTED_HEAD, Strength
 from perago_runtime.protocol.store import CommitId, Entry, MergeBusy, Repository, StaleHead
+from perago_runtime.protocol.turns import Turns
 
 FenceMode: TypeAlias = Literal["auto", "hard", "soft"]
 
 PROBE_LASTS = 300.0
 """Seconds for which a probe is believed. A server can be restarted with other settings."""
 PROBE_TRIES = 6
+REMEMBERED_COMMITS = 64
 
 
 @dataclass(slots=True)
@@ -37,11 +39,13 @@ class _Known:
 
 
 class HeadFence:
-    """One for a whole worker, since it remembers probes."""
+    """One for a whole worker, since it remembers probes, and whose turn it is."""
 
     def __init__(self, mode: FenceMode = "auto") -> None:
         self._mode = mode
         self._known: dict[str, dict[tuple[Entry, ...], _Known]] = {}
+        self._actions: dict[tuple[str, CommitId], tuple[Entry, ...]] = {}
+        self.turns = Turns()
 
     async def strength(
         self, location: Location, head: CommitId, scratch: Scratch, *, before_work: bool = False
@@ -50,7 +54,7 @@ class HeadFence:
         repository = scratch.repository
         if repository.always_fenced:
             return "hard"
-        actions = () if self._mode == "soft" else await list_actions(repository, head)
+        actions = () if self._mode == "soft" else await self._actions_in(repository, head)
         known = self._recall(repository.name, actions)
         if before_work and not known.rehearsed:  # A refusal is not remembered, so that a mend counts at once.
             await rehearse(head, scratch)
@@ -76,6 +80,14 @@ class HeadFence:
 
     def distrust(self, repository: str) -> None:
         self._known.pop(repository, None)
+
+    async def _actions_in(self, repository: Repository, commit: CommitId) -> tuple[Entry, ...]:
+        """A commit never changes, and in a crowd many attempts meet the same one."""
+        if (actions := self._actions.get((repository.name, commit))) is None:
+            actions = self._actions[repository.name, commit] = await list_actions(repository, commit)
+            if len(self._actions) > REMEMBERED_COMMITS:
+                del self._actions[next(iter(self._actions))]
+        return actions
 
     def _recall(self, repository: str, actions: tuple[Entry, ...]) -> _Known:
         fresh = {key: known for key, known in self._known.get(repository, {}).items() if now() < known.until}

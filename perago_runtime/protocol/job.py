@@ -1,56 +1,134 @@
-"""The part of an attempt that the protocol leaves to others: making the product."""
+"""What an attempt gives the job that does its work."""
 
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
-from typing import Protocol
+from functools import cached_property
+from random import Random
+from typing import Any, Literal, Protocol
 
 from perago_runtime.authoring.controls import PublishBudget
-from perago_runtime.authoring.specs import WorkspaceSpec
+from perago_runtime.protocol import payloads, wire
+from perago_runtime.protocol.attempt_fence import RunReader, predecessor
 from perago_runtime.protocol.classify import Intent
-from perago_runtime.protocol.directions import Directions
+from perago_runtime.protocol.directions import Directions, OnAdvance, read_directions
+from perago_runtime.protocol.head_fence import HeadFence
 from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.orchestrator import Delivery, Json, Run
-from perago_runtime.protocol.publish import Product, Publisher
+from perago_runtime.protocol.orchestrator import Delivery, Json, Orchestrator, Run
+from perago_runtime.protocol.permit import AttemptPermit
+from perago_runtime.protocol.private_branches import PrivateBranch
+from perago_runtime.protocol.publish import Publisher
+from perago_runtime.protocol.scratch import Scratch
 from perago_runtime.protocol.source import Source
+from perago_runtime.protocol.stamp import Kind, Stamp, params_digest
+from perago_runtime.protocol.store import Repository, Store
+
+
+@dataclass
+class Services:
+    """What all of a worker's attempts share."""
+
+    store: Store
+    orchestrator: Orchestrator
+    fence: HeadFence = field(default_factory=HeadFence)
+    random: Random = field(default_factory=Random)
+    store_is_down: Callable[[], Awaitable[bool]] | None = None
+    """Given by a worker that holds tasks back during an outage. One that it broke is then handed back."""
+
+    @cached_property
+    def runs(self) -> RunReader:
+        return RunReader(self.orchestrator)
 
 
 @dataclass(frozen=True, slots=True)
 class Assignment:
-    delivery: Delivery
     run: Run
+    """Unless the job `reads_run`, the records of other tasks may be out of date."""
+    input: Json
     params: Json
-    source: Source | None
-    """None for a task without a folder."""
+    directions: Directions
+    permit: AttemptPermit
+    services: Services
     cleanup: AsyncExitStack
     """Unwinds after the report. The product's files must last until then."""
-    observer: Observer
-    directions: Directions = field(default_factory=Directions)
-    publisher: Callable[[Assignment, Source, Callable[[Intent], Intent]], Publisher] | None = None
-    """For a job with no folder: publishes under this attempt's fences, with the intent amended."""
     on_failure: list[Callable[[], Awaitable[None]]] = field(default_factory=list)
     """What a job puts here is done before a failure is reported. It must not raise."""
+
+    @classmethod
+    async def read(
+        cls, run: Run, permit: AttemptPermit, services: Services, cleanup: AsyncExitStack
+    ) -> Assignment:
+        # In a poll's reply Conductor replaces `${workflow.secrets.X}` even inside users' own text.
+        polled = permit.delivery.task
+        stored = polled if permit.delivery.uses_secrets else next(t for t in run.tasks if t.id == polled.id)
+        task = await permit.patiently(lambda: payloads.as_meant(services.orchestrator, run, stored))
+        params, directions = wire.read_params(task), read_directions(task.input)
+        return cls(run, task.input, params, directions, permit, services, cleanup)
+
+    @property
+    def delivery(self) -> Delivery:
+        return self.permit.delivery
+
+    @property
+    def observer(self) -> Observer:
+        return self.permit.observer
+
+    async def reportable(self, result: Json, *, recorded: bool = False) -> Json:
+        """Refuse, before anything is staged, a result that could not be reported or stamped."""
+        if payloads.is_doubtful(wire.check_result(result, recorded=recorded)):
+            orchestrator, task = self.services.orchestrator, self.delivery.task
+            await self.permit.patiently(lambda: payloads.check_indexable(orchestrator, task, result))
+        return result
+
+    def scratch(self, repository: Repository) -> Scratch:
+        task = self.delivery.task
+        owner = PrivateBranch("stage", task.id, task.updated // 1000)
+        return Scratch(repository, owner, self.cleanup, self.services.random, self.observer)
+
+    def publisher(
+        self,
+        source: Source,
+        prefix: str,
+        on_advance: OnAdvance,
+        *,
+        on_retry: Literal["supersede", "reuse"] = "supersede",
+        scopes: tuple[str, ...] | None = None,
+        message: str | None = None,
+        kind: Kind = "publish",
+        **stamped: Any,
+    ) -> Publisher:
+        """It publishes under this attempt's lease and fences. `stamped` are more fields of the stamp."""
+        delivery, task = self.delivery, self.delivery.task
+        stamp = Stamp(
+            *(kind, delivery.key, source.commit, prefix),
+            task=task.name,
+            workflow=delivery.workflow,
+            workflow_id=task.workflow_id,
+            task_id=task.id,
+            retry=task.retry,
+            scheduled=task.scheduled,
+            worker=task.worker_id,
+            params_sha256=params_digest(self.params),
+            **stamped,
+        )
+        earlier, link = predecessor(self.run, task), self.services.orchestrator.link(task.workflow_id)
+        intent = Intent(source.location, stamp, on_retry, on_advance, earlier, message, link, scopes)
+        return Publisher(intent, self.permit, self.services.fence, self.scratch(source.repository))
 
 
 class Job(Protocol):
     @property
-    def workspace(self) -> WorkspaceSpec | None: ...
+    def uses_store(self) -> bool:
+        """Whether it cannot work while the store is down."""
 
     @property
-    def uses_store(self) -> bool:
-        """Whether it cannot work while the store is down. A job with no folder of its own may need it too."""
+    def reads_run(self) -> bool:
+        """Whether it goes by what the run's other tasks have done."""
 
     @property
     def budget(self) -> PublishBudget | None: ...
 
-    @property
-    def code(self) -> str | None:
-        """The digest of the source that it runs, for the stamp."""
-
-    async def validate(self, params: Json) -> None:
-        """Raise `TaskInputError` for params that cannot work, before any file is moved."""
-
-    async def produce(self, assignment: Assignment) -> Product:
-        """Fill the folder and run the function. Cancellation must stop the function."""
+    async def work(self, assignment: Assignment) -> Json:
+        """Returns the task's output. Cancellation must stop the work."""

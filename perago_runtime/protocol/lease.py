@@ -7,15 +7,15 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
 from perago_runtime.errors import PeragoError, StaleAttempt
-from perago_runtime.protocol.attempt_fence import current_run
+from perago_runtime.protocol.attempt_fence import RunReader
 from perago_runtime.protocol.clock import answered_by, now
 from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.orchestrator import Delivery, Orchestrator
+from perago_runtime.protocol.orchestrator import Delivery
 
 
 class Lease:
-    def __init__(self, orchestrator: Orchestrator, delivery: Delivery, observer: Observer) -> None:
-        self._orchestrator = orchestrator
+    def __init__(self, runs: RunReader, delivery: Delivery, observer: Observer) -> None:
+        self._runs = runs
         self._delivery = delivery
         self._observer = observer
         self._renewed = delivery.polled
@@ -56,7 +56,7 @@ class Lease:
             try:
                 # Look first: a renewal cannot tell that the lease is lost, and would prolong a twin's.
                 async with answered_by(now() + interval / 2, "The look at the workflow"):
-                    await current_run(self._orchestrator, self._delivery)
+                    await self._runs.current(self._delivery)
             except StaleAttempt as stale:
                 return on_lost(stale)
             except PeragoError:
@@ -67,7 +67,7 @@ class Lease:
 
     async def _send(self) -> None:
         sent = now()
-        await self._orchestrator.renew(self._delivery)
+        await self._runs.orchestrator.renew(self._delivery)
         self._renewed = max(self._renewed, sent)
 
     def _landed(self, renewal: asyncio.Task[None]) -> None:

@@ -183,6 +183,13 @@ class Orchestrator(Protocol):
 
     async def task(self, task_id: str) -> TaskRecord: ...
 
+    async def run_status(self, workflow_id: str) -> str: ...
+
+    async def tasks_after(self, workflow_id: str, count: int) -> list[TaskRecord]:
+        """A run's tasks, but for the first `count`."""
+
+    async def has_task(self, task_id: str) -> bool: ...
+
     async def register(self, taskdefs: Sequence[Json]) -> None:
         """Create or replace task definitions."""
 

@@ -66,8 +66,9 @@ def is_doubtful(text: str) -> bool:
     return len(text.encode()) > SLIGHT or _NUL in text
 
 
-async def check_indexable(orchestrator: Orchestrator, run: Run, task: TaskRecord, result: Json) -> None:
+async def check_indexable(orchestrator: Orchestrator, task: TaskRecord, result: Json) -> None:
     """Conductor would store such a result, and then never deliver a task that is given it."""
+    run = await orchestrator.run(task.workflow_id)
     partners = {each for group in _read_together(run.definition) if task.reference in group for each in group}
     beside = [task.input, if_readable(run.input)]
     beside += [if_readable(t.output) for t in run.tasks if t.reference in partners]

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import Protocol
 
 from perago_runtime.errors import PublishFenceError, Rejected
 from perago_runtime.protocol.budget import Window
 from perago_runtime.protocol.classify import Intent, Publish, Reuse
-from perago_runtime.protocol.clock import back_off
+from perago_runtime.protocol.clock import back_off, now
 from perago_runtime.protocol.confirm import Confirmation, MergeRequest
 from perago_runtime.protocol.head_fence import HeadFence
 from perago_runtime.protocol.message import commit_message, commit_metadata, summary
 from perago_runtime.protocol.orchestrator import Json
 from perago_runtime.protocol.scratch import Scratch
-from perago_runtime.protocol.staging import Change, Snapshot, Stager
+from perago_runtime.protocol.staging import Change, Edits, Snapshot, Stager
 from perago_runtime.protocol.stamp import Strength, compact_json
 from perago_runtime.protocol.store import CommitId
 from perago_runtime.protocol.survey import Survey, Surveyor
 
-MAX_ROUNDS = 30
+LEAST_ROUNDS = 30
+LEAST_PATIENCE = 300.0
+"""Seconds. Each lost round is another writer's commit, so a crowd thins out, and is worth waiting for."""
+_SLIGHT_FILES, _SLIGHT_BYTES = 64, 4 * 1024 * 1024
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,8 +32,6 @@ class Product:
 
     change: Change
     result: Json
-    workspace: Json | None = None
-    """For a job with no folder of its own: the `workspace` of its output."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,9 +68,7 @@ class Publisher:
         self._surveyor = Surveyor(scratch.repository, intent)
         self._stager = Stager(scratch.repository, scratch, intent.base)
         self._strengths: dict[CommitId, Strength] = {}
-        self._uploaded: Snapshot | None = None
-        self.has_merged = False
-        """A merge request was sent, whatever became of it."""
+        self._uploaded: tuple[Survey, CommitId] | None = None
 
     async def needs_work(self) -> bool:
         """Look before the work is done: raise if it is doomed, and say False if it is published already."""
@@ -83,21 +83,32 @@ class Publisher:
 
     async def publish(self, product: Product | None) -> Publication:
         """Publish `product`. It is None where `needs_work` said False."""
-        for tries in range(MAX_ROUNDS):
-            survey = await self._survey()
-            if isinstance(survey.plan, Reuse) and survey.plan.settled:
-                self._observer.event("reused", commit=survey.plan.commit)
-                return Publication(survey.plan.commit, survey.plan.result)
-            strength = await self._strength(survey.head)
-            staged = await self._stage(product, survey)
-            # After reading the head: a successor that starts later must move it, and so refuses our merge.
-            await self._permit.check()
-            window = await self._permit.reserve()
-            if commit := await self._confirm(staged, survey.head, strength, window):
-                self._observer.event("published", commit=commit, fence=strength, supersedes=staged.supersedes)
-                return Publication(commit, staged.result)
-            await back_off(tries, self._scratch.random)
-        raise self._contended(f"moved under each of {MAX_ROUNDS} merges")
+        if product and _is_bulky(product.change):  # Beforehand, since it would hold up the other slots.
+            await self._stage(product, await self._survey())
+        began = now()
+        for tries in count(1):
+            async with self._fence.turns.at(self._intent.location):
+                if publication := await self._round(product):
+                    return publication
+                await back_off(tries, self._scratch.random)
+            if tries >= LEAST_ROUNDS and now() - began >= LEAST_PATIENCE:
+                break
+        raise self._contended(f"moved under each of {tries} merges, in {now() - began:.0f} s")
+
+    async def _round(self, product: Product | None) -> Publication | None:
+        survey = await self._survey()
+        if isinstance(survey.plan, Reuse) and survey.plan.settled:
+            self._observer.event("reused", commit=survey.plan.commit)
+            return Publication(survey.plan.commit, survey.plan.result)
+        strength = await self._strength(survey.head)
+        staged = await self._stage(product, survey)
+        # After reading the head: a successor that starts later must move it, and so refuses our merge.
+        await self._permit.check()
+        window = await self._permit.reserve()
+        if (commit := await self._confirm(staged, survey.head, strength, window)) is None:
+            return None
+        self._observer.event("published", commit=commit, fence=strength, supersedes=staged.supersedes)
+        return Publication(commit, staged.result)
 
     async def _survey(self) -> Survey:
         with self._observer.phase("classify"):
@@ -117,18 +128,16 @@ class Publisher:
             return Staged(survey.head, plan.result, plan.commit, "keep an earlier attempt's files")
         if product is None:
             raise self._contended("gained a commit of this step that replaces the one being reused")
-        try:
-            with self._observer.phase("stage"):
-                commit = await self._stager.stage(
-                    self._uploaded or product.change, on=survey.head, scopes=plan.scopes
-                )
-        except Rejected:  # Perhaps by a new rule, which the next task should meet before it runs.
-            self._fence.distrust(self._scratch.repository.name)
-            raise
-        self._uploaded = Snapshot(commit)
-        return Staged(
-            commit, product.result, plan.supersedes, summary(product.change, self._intent.stamp.prefix)
-        )
+        if self._uploaded is None or self._uploaded[0] != survey:
+            change = Snapshot(self._uploaded[1]) if self._uploaded else product.change
+            try:
+                with self._observer.phase("stage"):
+                    self._uploaded = survey, await self._stager.stage(change, on=survey.head, plan=plan)
+            except Rejected:  # Perhaps by a new rule, which the next task should meet before it runs.
+                self._fence.distrust(self._scratch.repository.name)
+                raise
+        words = summary(product.change, self._intent.stamp.prefix)
+        return Staged(self._uploaded[1], product.result, plan.supersedes, words)
 
     async def _confirm(
         self, staged: Staged, head: CommitId, strength: Strength, window: Window
@@ -147,7 +156,6 @@ class Publisher:
         request = MergeRequest(
             intent.location, staged.commit, head, strength, message, commit_metadata(intent, stamp)
         )
-        self.has_merged = True
         try:
             return await Confirmation(
                 repository,
@@ -168,3 +176,10 @@ class Publisher:
             code="contended",
             terminal=False,
         )
+
+
+def _is_bulky(change: Change) -> bool:
+    if not isinstance(change, Edits):
+        return False
+    size = sum(len(file) if isinstance(file, bytes) else file.size for file in change.writes.values())
+    return len(change.writes) > _SLIGHT_FILES or size > _SLIGHT_BYTES

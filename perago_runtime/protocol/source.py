@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 from perago_runtime.errors import TaskInputError
 from perago_runtime.protocol.names import Location
+from perago_runtime.protocol.orchestrator import Json
 from perago_runtime.protocol.store import CommitId, Repository, Store
-from perago_runtime.protocol.wire import WorkspaceInput
+from perago_runtime.protocol.wire import WorkspaceInput, workspace_json
+
+_WHOLE_ID = re.compile("[0-9a-f]{64}")
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,6 +20,13 @@ class Source:
     location: Location
     commit: CommitId
 
+    def at(self, commit: CommitId) -> Source:
+        return Source(self.repository, self.location, commit)
+
+    def output(self, result: Json) -> Json:
+        """Of a task that ends at this commit."""
+        return {"workspace": workspace_json(self.location, self.commit), "result": result}
+
 
 async def pin(store: Store, given: WorkspaceInput, *, writes: bool) -> Source:
     repository = store.repository(given.location.repository)
@@ -23,6 +34,8 @@ async def pin(store: Store, given: WorkspaceInput, *, writes: bool) -> Source:
         if writes:
             raise _mutable("workspace.ref is missing or null")
         return Source(repository, given.location, await repository.head(given.location.branch))
+    if writes and _WHOLE_ID.fullmatch(given.ref):  # Whether there is such a commit, the survey will show.
+        return Source(repository, given.location, CommitId(given.ref))
     commit = (await repository.resolve(given.ref)).id
     if writes and not await _is_immutable(repository, given.ref, commit):
         raise _mutable(f"workspace.ref is {given.ref!r}, which can move")

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import TypeAlias, assert_never
 
 from perago_runtime.errors import Unavailable
+from perago_runtime.protocol.classify import Publish
 from perago_runtime.protocol.names import ACTIONS
 from perago_runtime.protocol.scratch import Scratch
 from perago_runtime.protocol.store import CommitId, Difference, LocalFile, MergeRefused, Repository
@@ -50,22 +51,22 @@ class Stager:
     base: CommitId
     """The input commit."""
 
-    async def stage(self, change: Change, *, on: CommitId, scopes: tuple[str, ...]) -> CommitId:
-        """A commit that has `change`'s files under `scopes`, and is otherwise the head `on`."""
+    async def stage(self, change: Change, *, on: CommitId, plan: Publish) -> CommitId:
+        """A commit that has `change`'s files in the plan's scopes, and is otherwise the head `on`."""
         match change:
             case Edits():
-                return await self._apply(change, on, scopes)
+                return await self._apply(change, on, plan.scopes if plan.supersedes else ())
             case Snapshot(commit):
-                return await self._carry_over(commit, on, scopes)
+                return await self._carry_over(commit, on, plan.scopes)
             case _:
                 assert_never(change)
 
-    async def _apply(self, edits: Edits, head: CommitId, scopes: tuple[str, ...]) -> CommitId:
+    async def _apply(self, edits: Edits, head: CommitId, superseded: tuple[str, ...]) -> CommitId:
         # Classification showed that whatever changed in scope since the input is an earlier attempt's.
         deletes = set(edits.deletes)
         leftovers = [
             difference
-            for difference in await self._differences(head, self.base, scopes)
+            for difference in await self._differences(head, self.base, superseded)
             if difference.key not in edits.writes and difference.key not in deletes
         ]
         if not edits and not leftovers:
@@ -106,6 +107,16 @@ class Stager:
             return []
         found = {d.key: d for scope in scopes async for d in self.repository.diff(old, new, scope)}
         return [difference for key, difference in found.items() if within(key, scopes)]
+
+
+async def restored(
+    scratch: Scratch, head: CommitId, source: CommitId, what: Sequence[Difference]
+) -> CommitId:
+    """A private commit that is `head`, but agrees with `source` in these differences."""
+    if not what:
+        return head
+    await take(scratch.repository, what, source, branch := await scratch.branch(head))
+    return await scratch.repository.commit(branch, _MESSAGE)
 
 
 async def take(

@@ -6,7 +6,7 @@ Besides the errors named below, any call may raise `NotFound`, `Unauthorized`, `
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator, Callable, Collection, Mapping
+from collections.abc import AsyncGenerator, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NewType, Protocol
 
@@ -95,6 +95,9 @@ class Repository(Protocol):
 
     def log(self, start: CommitId, *, stop_at: CommitId | None = None) -> AsyncGenerator[Commit, None]:
         """First-parent history, newest first, lazily. It includes `start` and `stop_at`."""
+
+    async def touching(self, commits: Sequence[Commit], prefix: str) -> set[CommitId]:
+        """Of up to 1,000 consecutive commits, at least those with one parent that changed a key prefix."""
 
     def entries(self, commit: CommitId, prefix: str = "") -> AsyncGenerator[Entry, None]:
         """The objects whose keys start with `prefix`, in byte order."""

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from contextlib import aclosing
+from collections.abc import Sequence
+from contextlib import aclosing, suppress
 from dataclasses import dataclass
+from itertools import takewhile
 
 from perago_runtime.errors import PublishFenceError
 from perago_runtime.protocol.classify import Advance, Intent, Plan, classify, sort_out
@@ -46,29 +48,52 @@ class Survey:
 
 
 class Surveyor:
+    """It asks about each commit once, however often the head moves."""
+
     def __init__(self, repository: Repository, intent: Intent) -> None:
         self._repository = repository
         self._intent = intent
-        self._touches: dict[tuple[CommitId, tuple[str, ...]], bool] = {}
+        self._commits: list[Commit] = []
+        self._touches: dict[tuple[str, ...], dict[CommitId, bool]] = {}
 
     async def advance(self) -> Advance:
-        location = self._intent.location
-        head = await self._repository.head(location.branch)
-        commits = await commits_between(self._repository, location, self._intent.base, head)
-        return sort_out(commits, self._intent)
+        repository, location, base = self._repository, self._intent.location, self._intent.base
+        head = await repository.head(location.branch)
+        if self._commits:
+            with suppress(PublishFenceError):  # After a reset, all is read again.
+                self._commits[:0] = await commits_between(repository, location, self._commits[0].id, head)
+        if head != (self._commits[0].id if self._commits else base):
+            await repository.resolve(base)  # One that does not exist is no ancestor, but that says less.
+            self._commits, self._touches = await commits_between(repository, location, base, head), {}
+        return sort_out(self._commits, self._intent)
 
     async def survey(self) -> Survey:
         """Read the head and classify it. Raises if nothing may be published on it."""
         advance = await self.advance()
         others = () if self._intent.on_advance == "fail" else advance.others
-        # One commit at a time: a change that a later commit took back still counts.
-        overlapping = [commit for commit in others if await self._overlaps(commit, advance.scopes)]
+        overlapping = await self._overlapping(others, advance.scopes) if others else []
         return Survey(advance.head, classify(advance, overlapping, self._intent))
 
-    async def _overlaps(self, commit: Commit, scopes: tuple[str, ...]) -> bool:
-        if (commit.id, scopes) not in self._touches:
-            self._touches[commit.id, scopes] = await touches(self._repository, commit, scopes)
-        return self._touches[commit.id, scopes]
+    async def _overlapping(self, others: Sequence[Commit], scopes: tuple[str, ...]) -> list[Commit]:
+        """Commit by commit: a change that a later commit took back still counts."""
+        known = self._touches.setdefault(scopes, {})
+        new = list(takewhile(lambda commit: commit.id not in known, self._commits))
+        suspects = await self._suspects(new, scopes)
+        for commit in others:
+            if commit.id in suspects:
+                known[commit.id] = await touches(self._repository, commit, scopes)
+        known |= {commit.id: False for commit in new if commit.id not in known}
+        return [commit for commit in others if known[commit.id]]
+
+    async def _suspects(self, commits: Sequence[Commit], scopes: tuple[str, ...]) -> set[CommitId]:
+        """The store's log can tell in one request, though not of commits with two parents."""
+        if len(commits) <= 1 or "" in scopes:
+            return {commit.id for commit in commits}
+        suspects = {commit.id for commit in commits if len(commit.parents) != 1}
+        for scope in scopes:
+            for start in range(0, len(commits), 1000):
+                suspects |= await self._repository.touching(commits[start : start + 1000], scope)
+        return suspects & {commit.id for commit in commits}
 
 
 async def touches(repository: Repository, commit: Commit, scopes: tuple[str, ...]) -> bool:

@@ -13,8 +13,8 @@ from typing import TypeAlias
 from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.backends.embedded.store import EmbeddedStore
 from perago_runtime.errors import UsageError
-from perago_runtime.protocol.attempt import Services
 from perago_runtime.protocol.history import HistoryEntry, read_history
+from perago_runtime.protocol.job import Services
 from perago_runtime.protocol.names import Location
 from perago_runtime.protocol.observer import Observer
 from perago_runtime.protocol.orchestrator import Delivery

@@ -8,20 +8,15 @@ from typing import Any
 from perago_runtime.authoring.loading import Loaded
 from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.backends.threads import in_thread
-from perago_runtime.protocol.attempt import Services
-from perago_runtime.protocol.job import Job
+from perago_runtime.protocol.job import Job, Services
 from perago_runtime.worker.call import Runner
 from perago_runtime.worker.function_job import FunctionJob
 from perago_runtime.worker.outline import Ask, Outline, outline_of
 from perago_runtime.workspace.folders import Folders
 
 
-def outlined_jobs(
-    outline: Outline, ask: Ask, services: Services, folders: Folders, runner: Runner
-) -> dict[str, Job]:
-    return {
-        task.name: FunctionJob(task, ask, folders, runner, services.orchestrator) for task in outline.tasks
-    }
+def outlined_jobs(outline: Outline, ask: Ask, folders: Folders, runner: Runner) -> dict[str, Job]:
+    return {task.name: FunctionJob(task, ask, folders, runner) for task in outline.tasks}
 
 
 def function_jobs(
@@ -29,7 +24,7 @@ def function_jobs(
 ) -> dict[str, Job]:
     """For code that is in this process."""
     loaded = Loaded(tuple(tasks))
-    return outlined_jobs(outline_of(loaded), ask_here(loaded), services, folders, runner)
+    return outlined_jobs(outline_of(loaded), ask_here(loaded), folders, runner)
 
 
 def ask_here(loaded: Loaded) -> Ask:

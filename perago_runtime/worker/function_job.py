@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 from perago_runtime.authoring.controls import PublishBudget
 from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.backends.threads import in_thread
-from perago_runtime.protocol.directions import idempotency_key
+from perago_runtime.protocol.attempt import work_in_folder
+from perago_runtime.protocol.directions import Directions, idempotency_key
 from perago_runtime.protocol.job import Assignment
-from perago_runtime.protocol.orchestrator import Json, Orchestrator
+from perago_runtime.protocol.orchestrator import Delivery, Json, Run
 from perago_runtime.protocol.publish import Product
+from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.staging import Edits
 from perago_runtime.protocol.wire import MAX_REASON
 from perago_runtime.worker.call import Call, FunctionFailed, Runner
@@ -26,32 +29,25 @@ class FunctionJob:
     ask: Ask
     folders: Folders
     runner: Runner
-    orchestrator: Orchestrator
-
-    @property
-    def workspace(self) -> WorkspaceSpec | None:
-        return self.task.workspace
+    reads_run = False
 
     @property
     def uses_store(self) -> bool:
-        return self.workspace is not None
+        return self.task.workspace is not None
 
     @property
     def budget(self) -> PublishBudget | None:
         return self.task.controls.publish_budget
 
-    @property
-    def code(self) -> str | None:
-        return self.task.code
+    async def work(self, assignment: Assignment) -> Json:
+        if (spec := self.task.workspace) is None:
+            return {"result": await assignment.reportable(await self._call(assignment, None))}
+        await self.ask(check_task_params, self.task.name, dict(assignment.params))  # Before files are moved.
+        produce = partial(self._produce, assignment, spec)
+        return await work_in_folder(assignment, spec, produce, code=self.task.code)
 
-    async def validate(self, params: Json) -> None:
-        if self.workspace:  # With no files to move, the call itself is soon enough.
-            await self.ask(check_task_params, self.task.name, dict(params))
-
-    async def produce(self, assignment: Assignment) -> Product:
-        spec, source, observer = self.workspace, assignment.source, assignment.observer
-        if spec is None or source is None:
-            return Product(Edits(), await self._call(assignment, None))
+    async def _produce(self, assignment: Assignment, spec: WorkspaceSpec, source: Source) -> Product:
+        observer = assignment.observer
         filled = self.folders.filled(source, spec, observer, assignment.params)
         folder = await assignment.cleanup.enter_async_context(filled)
         began = file_time()
@@ -78,8 +74,8 @@ class FunctionJob:
     async def _call(self, assignment: Assignment, folder: str | None) -> Json:
         directions = assignment.directions
         params = None if directions.no_result else dict(assignment.params)
-        context = context_of(assignment)
-        observer, log = assignment.observer, TaskLog(self.orchestrator, assignment)
+        context = context_of(assignment.delivery, assignment.run, directions)
+        observer, log = assignment.observer, TaskLog(assignment)
         try:
             with observer.phase("function"):
                 call = Call(self.task.name, folder, params, context, observer.traceparent())
@@ -92,16 +88,15 @@ class FunctionJob:
             log.returned()
 
 
-def context_of(assignment: Assignment) -> dict[str, object]:
-    delivery, task, directions = assignment.delivery, assignment.delivery.task, assignment.directions
+def context_of(delivery: Delivery, run: Run, directions: Directions) -> dict[str, object]:
+    task = delivery.task
     return {
         "task_name": task.name,
         "workflow_id": task.workflow_id,
         "task_id": task.id,
         "retry": task.retry,
         "worker_id": task.worker_id,
-        "idempotency_key": directions.idempotency_key
-        or idempotency_key(delivery.key, assignment.run.created),
+        "idempotency_key": directions.idempotency_key or idempotency_key(delivery.key, run.created),
         "cause": directions.cause,
         "step_params": directions.step_params,
     }

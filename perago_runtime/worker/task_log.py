@@ -9,7 +9,6 @@ from typing import cast
 from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.errors import PeragoError
 from perago_runtime.protocol.job import Assignment
-from perago_runtime.protocol.orchestrator import Orchestrator
 from perago_runtime.text import printable
 from perago_runtime.worker.logs import progress_words
 
@@ -22,8 +21,8 @@ WRITE_SECONDS = 3.0
 class TaskLog:
     """A `Listener`. Of the progress that comes between two lines, only the latest is kept."""
 
-    def __init__(self, orchestrator: Orchestrator, assignment: Assignment) -> None:
-        self._orchestrator = orchestrator
+    def __init__(self, assignment: Assignment) -> None:
+        self._orchestrator = assignment.services.orchestrator
         self._delivery = assignment.delivery
         self._observer = assignment.observer
         self._latest: tuple[float, float | None, str] | None = None

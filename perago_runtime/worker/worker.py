@@ -11,9 +11,9 @@ from contextlib import suppress
 
 from perago_runtime.backends.network import Throttled, retrying
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.attempt import Attempt, Services
+from perago_runtime.protocol.attempt import Attempt
 from perago_runtime.protocol.clock import now
-from perago_runtime.protocol.job import Job
+from perago_runtime.protocol.job import Job, Services
 from perago_runtime.protocol.observer import Observer
 from perago_runtime.protocol.orchestrator import Completed, Delivery, Failed, Outcome, Released
 from perago_runtime.worker.breaker import Breaker
@@ -91,14 +91,14 @@ class Worker:
             self._is_hurried = True
             for slot, attempt in self._busy.items():
                 # A poll is left to finish: abandoning it would strand its task.
-                _abandon(slot, after=attempt.drain() if attempt else self._wait + LAST_POLL_SECONDS)
+                _abandon(slot, after=attempt.permit.drain() if attempt else self._wait + LAST_POLL_SECONDS)
 
     def stop(self, *, hand_back: bool = False) -> None:
         """Drain, with next to no grace. Without `hand_back`, unfinished attempts report nothing."""
         self.drain()
         for slot, attempt in self._busy.items():
             if attempt and hand_back:
-                attempt.drain(at_once=True)
+                attempt.permit.drain(at_once=True)
             _abandon(slot, after=STOP_SECONDS)
 
     def _admits(self, name: str) -> bool:

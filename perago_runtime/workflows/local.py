@@ -9,8 +9,7 @@ from typing import cast
 
 from perago_runtime.backends.embedded.orchestrator import EmbeddedOrchestrator
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.attempt import Services
-from perago_runtime.protocol.job import Job
+from perago_runtime.protocol.job import Job, Services
 from perago_runtime.protocol.observer import Observer
 from perago_runtime.protocol.orchestrator import Delivery, Json, TaskRecord
 from perago_runtime.worker.logs import LogObserver

@@ -5,7 +5,7 @@ import pytest
 
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import NotFound, StaleAttempt
-from perago_runtime.protocol.attempt_fence import current_run
+from perago_runtime.protocol.attempt_fence import RunReader
 from perago_runtime.protocol.orchestrator import Completed, Failed, Released
 from perago_runtime.settings import load_settings
 from tests.support import async_eventually
@@ -52,7 +52,7 @@ async def test_a_task_is_delivered_once_with_the_timeouts_that_apply(orchestrato
     )
     assert (delivery.response_timeout, delivery.timeout, delivery.total_timeout) == (60, 100, 200)
     assert delivery.is_first
-    assert (await current_run(orchestrator, delivery)).created > 0
+    assert (await RunReader(orchestrator).current(delivery)).created > 0
     assert await orchestrator.poll(queue.name, worker_id="w2") is None
 
 
@@ -105,9 +105,9 @@ async def test_a_released_task_comes_back_as_a_twin_with_no_retry_spent(orchestr
         2,
         False,
     )
-    await current_run(orchestrator, twin)
+    await RunReader(orchestrator).current(twin)
     with pytest.raises(StaleAttempt, match="delivered again"):
-        await current_run(orchestrator, first)
+        await RunReader(orchestrator).current(first)
 
 
 async def test_a_silent_attempt_times_out_and_its_late_result_is_ignored(orchestrator, queue):
@@ -124,7 +124,7 @@ async def test_a_silent_attempt_times_out_and_its_late_result_is_ignored(orchest
 
     assert [task.status for task in (await queue.run()).tasks] == ["TIMED_OUT", "SCHEDULED"]
     with pytest.raises(StaleAttempt):
-        await current_run(orchestrator, first)
+        await RunReader(orchestrator).current(first)
 
 
 async def test_a_renewal_extends_the_lease_and_changes_nothing_else(orchestrator, queue):
@@ -149,7 +149,7 @@ async def test_terminating_a_run_ends_its_attempt_and_can_be_repeated(orchestrat
 
     assert (await queue.run()).reason == "enough"
     with pytest.raises(StaleAttempt, match="TERMINATED"):
-        await current_run(orchestrator, delivery)
+        await RunReader(orchestrator).current(delivery)
 
 
 async def test_a_task_in_a_domain_goes_only_to_that_domain(orchestrator, queue):

@@ -228,7 +228,7 @@ async def test_rebase_refuses_a_change_in_the_prefix_even_if_it_was_taken_back(w
 
 @story
 async def test_rebase_gives_up_on_a_branch_that_never_rests(world):
-    race = [before(world.writer({"other/n": b"%d" % n})) for n in range(100)]
+    race = [before(world.writer({"other/n": b"%d" % n})) for n in range(1000)]
 
     done = await world.attempt(spec=REBASE, faults={"merge": race})
 

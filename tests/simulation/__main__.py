@@ -1,12 +1,16 @@
 """Run the protocol under faults, from seeds, and check its five promises."""
 
 import argparse
+import multiprocessing
+import os
 import signal
 import sys
-import time
+from collections import Counter
 
 from tests.simulation.chaos import Chaos
 from tests.simulation.runner import SeedFailed, judge, simulate
+
+BATCH = 10_000
 
 
 def replay(seed):
@@ -23,24 +27,36 @@ def replay(seed):
     return 0
 
 
+def spread(seeds, jobs):
+    if jobs == 1:
+        return simulate(seeds)
+    seen = Counter()
+    with multiprocessing.Pool(jobs) as pool:
+        for part in pool.imap(simulate, (seeds[at : at + BATCH] for at in range(0, len(seeds), BATCH))):
+            seen += part
+            print(f"{seen['seeds']:,} seeds have passed.", file=sys.stderr, flush=True)
+    return seen
+
+
 def main(arguments=None):
     parser = argparse.ArgumentParser(prog="python -m tests.simulation", description=__doc__)
     parser.add_argument("--seeds", type=int, default=2000, help="how many to run (default: %(default)s)")
     parser.add_argument("--first", type=int, default=0, help="the seed to start with")
     parser.add_argument("--replay", type=int, metavar="SEED", help="run one seed, and print all that happens")
+    parser.add_argument("--jobs", type=int, default=1, help="how many processes share the seeds")
     options = parser.parse_args(arguments)
     if options.replay is not None:
         return replay(options.replay)
     if options.seeds < 1:
         parser.error("--seeds must be at least 1")
     try:
-        seen = simulate(range(options.first, options.first + options.seeds))
+        seen = spread(range(options.first, options.first + options.seeds), options.jobs)
     except SeedFailed as failure:
         print(failure)
         return 1
     for what, times in sorted(seen.items()):
         print(f"{times:>10,}  {what}")
-    print(f"{options.seeds:,} seeds passed in {time.process_time():.0f} s of processor time.")
+    print(f"{options.seeds:,} seeds passed in {sum(os.times()[:4]):.0f} s of processor time.")
     return 0
 
 

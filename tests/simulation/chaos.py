@@ -2,6 +2,7 @@
 
 import asyncio
 from functools import cache, partial
+from itertools import cycle
 
 from perago_runtime.authoring.controls import PublishBudget
 from perago_runtime.authoring.specs import WorkspaceSpec
@@ -17,7 +18,7 @@ FILES = {f"{folder}/{name}": b"0" for folder in ("a", "b", "c") for name in ("x"
 BUDGET = PublishBudget(worker_shutdown_grace_seconds=2, heartbeat_interval_seconds=3)
 WORKERS = ("ann", "bob", "cy")
 
-DECISIVE = {"merge": 14, "report": 10, "renew": 6, "run": 2, "head": 2, "private_merge": 2}
+DECISIVE = {"merge": 14, "report": 10, "renew": 6, "run": 2, "tasks_after": 2, "head": 2, "private_merge": 2}
 """How much likelier than any other these calls are to meet a fault."""
 SENT_ONCE = ("merge", "private_merge", "renew", "report", "poll")
 MOST_FAULTS = 8
@@ -48,7 +49,10 @@ class Chaos(World):
         self._kinds = self.random.sample(KINDS, pick([2, 3, 5, len(KINDS)]))
         self._rate = pick([0.01, 0.02, 0.04])
         self._faults_left = MOST_FAULTS
-        self._idle = [(worker, HeadFence()) for worker in WORKERS]
+        # Three workers, or one with three slots. Half of the time, runs count as wide.
+        is_wide = pick([True, False])
+        memories = [(HeadFence(), {} if is_wide else None) for _ in range(pick([1, 3, 3]))]
+        self._idle = [(worker, *memory) for worker, memory in zip(WORKERS, cycle(memories))]
         self._options = {}
         self.say("world", f"lakeFS: {self.server}; faults: {', '.join(self._kinds)}")
 
@@ -62,7 +66,7 @@ class Chaos(World):
 
     async def _begin(self):
         for _ in range(self.random.choice([0, 0, 0, 1, 2])):
-            self.loop.outside(self.random.uniform(0, 8), self._write)
+            self.loop.outside(self.random.uniform(0, 8), self._write_some)
         self._start("a")
         if self.random.random() < 0.25:
             await asyncio.sleep(self.random.uniform(0, 2))
@@ -117,13 +121,17 @@ class Chaos(World):
             budget=BUDGET,
         )
 
+    def _write_some(self):
+        for _ in range(self.random.choice([1, 1, 2])):
+            self._write()
+
     def _write(self):
         """The other writer mostly keeps to its own folder."""
         roll, mark = self.random.random(), b"%d" % self.tick()
         if roll < 0.8:
             self.lakefs.write({f"c/{self.random.choice('xzw')}": mark})
         elif roll < 0.88:
-            self.lakefs.write({f"a/{self.random.choice('xz')}": mark})
+            self.lakefs.write({f"a/{self.random.choice('xz')}": mark}, is_merge=roll < 0.84)
         elif roll < 0.96:
             hooked = HOOK_KEY in self.lakefs.trees[self.lakefs.head(TARGET)]
             self.lakefs.write({HOOK_KEY: None if hooked else HOOK})

@@ -93,6 +93,12 @@ class Conductor:
             raise NotFound(f"There is no workflow {id}.")
         return Run(id, "flow", workflow.status, 0, tuple(workflow.tasks.values()))
 
+    def task(self, id):
+        for workflow in self.workflows.values():
+            if id in workflow.tasks:
+                return workflow.tasks[id]
+        raise NotFound(f"There is no task {id}.")
+
     def write_back(self, process, read, call):
         """The second half of a heartbeat: the whole task as it was read, with no lock."""
         workflow = process.workflow
@@ -267,6 +273,19 @@ class OrchestratorPort:
 
     async def run(self, workflow_id):
         return await self._call("run", lambda: self._conductor.run(workflow_id))
+
+    async def run_status(self, workflow_id):
+        return await self._call("run_status", lambda: self._conductor.run(workflow_id).status)
+
+    async def task(self, task_id):
+        return await self._call("task", lambda: self._conductor.task(task_id))
+
+    async def tasks_after(self, workflow_id, count):
+        return await self._call("tasks_after", lambda: self._conductor.run(workflow_id).tasks[count:])
+
+    async def has_task(self, task_id):
+        workflows = self._conductor.workflows.values()
+        return await self._call("has_task", lambda: any(task_id in each.tasks for each in workflows))
 
     async def renew(self, delivery):
         await self._call(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from perago_runtime.authoring.controls import PublishBudget
 from perago_runtime.authoring.specs import WorkspaceSpec
+from perago_runtime.protocol.attempt import work_in_folder
 from perago_runtime.protocol.publish import Product
 from perago_runtime.protocol.staging import Edits
 
@@ -22,12 +23,14 @@ class ScriptedJob:
     """Called as the function starts."""
     started: bool = False
     finished: bool = False
-    code = None
+    reads_run = False
 
-    async def validate(self, params):
-        pass
+    async def work(self, assignment):
+        if self.workspace is None:
+            return {"result": await assignment.reportable((await self._produce(assignment)).result)}
+        return await work_in_folder(assignment, self.workspace, lambda source: self._produce(assignment))
 
-    async def produce(self, assignment):
+    async def _produce(self, assignment):
         self.started = True
         if self.meanwhile:
             self.meanwhile()

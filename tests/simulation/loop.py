@@ -43,11 +43,15 @@ class VirtualLoop(asyncio.AbstractEventLoop):
         return self.call_at(self._now + delay, callback, *args, context=context)
 
     def call_soon(self, callback, *args, context=None):
-        return self.call_at(self._now, callback, *args, context=context)
+        timer = Timer(callback, args, copy_context() if context is None else context)
+        heapq.heappush(self._timers, (self._now, next(self._order), timer))
+        return timer
 
     def outside(self, delay, callback, *args):
         """Like `call_later`, but in no process, so that no pause holds it up."""
-        return self.call_at(self._now + delay, callback, *args, context=self._outside)
+        heapq.heappush(
+            self._timers, (self._now + delay, next(self._order), Timer(callback, args, self._outside))
+        )
 
     def create_future(self):
         return asyncio.Future(loop=self)

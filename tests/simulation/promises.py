@@ -73,7 +73,8 @@ class Audit:
         require(not lakefs.direct_writes, WHOLE, f"the target was written directly: {lakefs.direct_writes}")
         require(lakefs.branches.get(TARGET) == self._history[-1].commit.id, GROWS, "the target was reset")
         for older, newer in pairwise(self._history):
-            require(newer.commit.parents == (older.commit.id,), GROWS, f"{name(newer)} has other parents")
+            parents = newer.commit.parents if newer.by else newer.commit.parents[:1]
+            require(parents == (older.commit.id,), GROWS, f"{name(newer)} has other parents")
 
     def _raced(self, landing):
         """Whether it went through the soft fence's race window. The hard fence has none."""

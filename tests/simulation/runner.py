@@ -8,10 +8,12 @@ from tests.simulation.promises import Audit
 
 class SeedFailed(AssertionError):
     def __init__(self, seed, error):
-        super().__init__(
-            f"Seed {seed} failed. {error}\nReplay it with: python -m tests.simulation --replay {seed}"
-        )
+        super().__init__(seed, str(error))
         self.seed = seed
+
+    def __str__(self):
+        replay = f"python -m tests.simulation --replay {self.seed}"
+        return f"Seed {self.seed} failed. {self.args[1]}\nReplay it with: {replay}"
 
 
 def judge(world):

@@ -4,15 +4,17 @@ import asyncio
 from contextlib import asynccontextmanager
 from dataclasses import replace
 
-from perago_runtime.protocol import attempt_fence, classify, confirm, report
-from perago_runtime.protocol.attempt import Attempt
+from perago_runtime.protocol import attempt_fence, classify, confirm
 from perago_runtime.protocol.confirm import Confirmation
 from perago_runtime.protocol.head_fence import HeadFence
 from perago_runtime.protocol.lease import Lease
 from perago_runtime.protocol.orchestrator import Completed, Delivery
+from perago_runtime.protocol.permit import AttemptPermit
 from perago_runtime.protocol.publish import Publisher
 from perago_runtime.protocol.staging import Stager
 from perago_runtime.protocol.stamp import EXPECTED_HEAD
+from perago_runtime.protocol.survey import Surveyor
+from tests.simulation.conductor import OrchestratorPort
 from tests.simulation.loop import PROCESS
 from tests.simulation.store import TARGET, StorePort
 
@@ -122,14 +124,59 @@ def wait_for_the_heartbeat_in_flight(patch):
 
 @removes
 def look_before_reporting_a_failure(patch):
-    send, look = Attempt._report, report.current_run
+    look = AttemptPermit._look_before
+    patch.setattr(
+        AttemptPermit,
+        "_look_before",
+        lambda self, outcome: look(self, outcome) if isinstance(outcome, Completed) else nothing(),
+    )
 
-    async def remember(self, outcome):
-        PROCESS.get().is_failing = not isinstance(outcome, Completed)
-        return await send(self, outcome)
 
-    patch.setattr(Attempt, "_report", remember)
-    patch.setattr(report, "current_run", lambda *a: nothing() if PROCESS.get().is_failing else look(*a))
+@removes
+def status_of_a_wide_run(patch):
+    async def believed(*_):
+        return "RUNNING"
+
+    patch.setattr(OrchestratorPort, "run_status", believed)
+
+
+@removes
+def look_for_newer_tasks(patch):
+    """It still finds its own task."""
+    tasks_after = OrchestratorPort.tasks_after
+
+    async def only_ours(self, *arguments):
+        return [
+            task for task in await tasks_after(self, *arguments) if task.id == PROCESS.get().delivery.task.id
+        ]
+
+    patch.setattr(OrchestratorPort, "tasks_after", only_ours)
+
+
+@removes
+def look_for_dropped_tasks(patch):
+    async def believed(*_):
+        return True
+
+    patch.setattr(OrchestratorPort, "has_task", believed)
+
+
+@removes
+def log_of_the_prefix(patch):
+    async def none(*_):
+        return set()
+
+    patch.setattr(StorePort, "touching", none)
+
+
+@removes
+def diff_of_a_commit_with_two_parents(patch):
+    suspects = Surveyor._suspects
+
+    def as_if_plain(self, commits, scopes):
+        return suspects(self, [c for c in commits if len(c.parents) == 1], scopes)
+
+    patch.setattr(Surveyor, "_suspects", as_if_plain)
 
 
 @removes

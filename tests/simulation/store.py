@@ -65,10 +65,10 @@ class LakeFS:
             commits.append(self.commits[commits[-1].parents[0]])
         return commits
 
-    def write(self, edits, message="Reload prices", metadata=None, branch=TARGET):
-        """Another writer's commit."""
+    def write(self, edits, message="Reload prices", metadata=None, branch=TARGET, *, is_merge=False):
+        """Another writer's commit. A merge that is not squashed has a second parent."""
         tree = changed(self.trees[self.head(branch)], edits)
-        commit = self._advance(branch, tree, message, metadata or {}, None)
+        commit = self._advance(branch, tree, message, metadata or {}, None, is_merge)
         self._world.say("writer", f"commits {commit[:8]}: {list(edits)}")
         return commit
 
@@ -120,9 +120,10 @@ class LakeFS:
             del tree[self._world.random.choice(added)]
         return tree
 
-    def _advance(self, branch, tree, message, metadata, by):
+    def _advance(self, branch, tree, message, metadata, by, is_merge=False):
         id = f"c{len(self.commits):07x}".ljust(64, "e")
         parents = (self.branches[branch],) if branch in self.branches else ()
+        parents += ("side",) * is_merge
         self.commits[id] = Commit(id, parents, message, "perago" if by else "etl-bot", 0, dict(metadata))
         self.trees[id] = tree
         self.branches[branch] = id
@@ -159,6 +160,16 @@ class StorePort:
     async def log(self, start, *, stop_at=None):
         for commit in await self._call("log", lambda: self._lakefs.log(start, stop_at)):
             yield commit
+
+    async def touching(self, commits, prefix):
+        trees = self._lakefs.trees
+
+        def serve():
+            plain = (commit for commit in commits if len(commit.parents) == 1)
+            changed = {commit.id: changes(trees[commit.parents[0]], trees[commit.id]) for commit in plain}
+            return {id for id, keys in changed.items() if any(key.startswith(prefix) for key in keys)}
+
+        return await self._call("touching", serve)
 
     async def entries(self, commit, prefix=""):
         for key, value in await self._call("entries", lambda: sorted(self._lakefs.trees[commit].items())):

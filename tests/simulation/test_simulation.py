@@ -25,6 +25,10 @@ BROKEN_WITHOUT = {
     "look_for_our_own_publication": {FAIL_CLOSED},
     "wait_for_the_heartbeat_in_flight": {NO_STACKING},
     "look_before_reporting_a_failure": {NO_STACKING},
+    "status_of_a_wide_run": {NO_STACKING},
+    "look_for_newer_tasks": {NO_STACKING},
+    "log_of_the_prefix": {NO_LOST_UPDATE},
+    "diff_of_a_commit_with_two_parents": {NO_LOST_UPDATE},
     "probe": {NO_LOST_UPDATE, WHOLE},
     "no_resend_under_the_soft_fence": {WHOLE},
     "parent_check": {NO_LOST_UPDATE},
@@ -54,6 +58,7 @@ def test_every_call_of_an_attempt_meets_faults(seen):
     calls = {name for name in vars(Repository) if not name.startswith("_")}
     calls -= made_by_others | made_for_refs_that_are_not_ids
     calls |= {"private_merge", "poll", "run", "renew", "report"}
+    calls |= {"run_status", "task", "tasks_after", "has_task"}
 
     assert [name for name in calls if not seen[f"fault at {name}"]] == []
 
@@ -69,7 +74,7 @@ def test_the_rare_paths_are_taken(seen, path):
     assert seen[path] >= 5
 
 
-@pytest.mark.parametrize("safeguard", WITHOUT)
+@pytest.mark.parametrize("safeguard", BROKEN_WITHOUT)
 def test_a_promise_breaks_without(safeguard):
     with pytest.MonkeyPatch.context() as patch, pytest.raises(SeedFailed) as failure:
         WITHOUT[safeguard](patch)

@@ -7,8 +7,10 @@ from itertools import count
 from random import Random
 
 from perago_runtime.errors import PeragoError, Unavailable
-from perago_runtime.protocol.attempt import Attempt, Services
+from perago_runtime.protocol.attempt import Attempt
+from perago_runtime.protocol.attempt_fence import RunReader
 from perago_runtime.protocol.hook import HOOK, HOOK_KEY
+from perago_runtime.protocol.job import Services
 from perago_runtime.protocol.observer import Observer
 from tests.simulation.conductor import Conductor, OrchestratorPort
 from tests.simulation.faults import lose_request
@@ -48,12 +50,15 @@ class World:
 class Process(Observer):
     """A worker, for the length of one delivery."""
 
-    def __init__(self, world, worker, fence):
+    def __init__(self, world, worker, fence, known_runs=None):
         self.world, self.worker = world, worker
         world.processes.append(self)
         self.name = f"{worker}.{len(world.processes)}"
         self.orchestrator = OrchestratorPort(world.conductor, self)
         self.services = Services(StorePort(world.lakefs, self), self.orchestrator, fence, world.random)
+        if known_runs is not None:  # It takes every run for a wide one, and remembers it with its worker.
+            self.services.runs = RunReader(self.orchestrator, wide=1)
+            self.services.runs._known = known_runs
         self.paused_until = self.cut_off_until = 0.0
         self.dead = self.disturbed = False
         self.calls = []
@@ -85,7 +90,7 @@ class Process(Observer):
 
     def drain(self):
         if self.attempt:
-            self.attempt.drain()
+            self.attempt.permit.drain()
 
     def call(self, name, serve, write=None):
         if self.dead:

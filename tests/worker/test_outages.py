@@ -9,7 +9,7 @@ import pytest
 from perago_runtime import Workflow, task
 from perago_runtime.backends.embedded.orchestrator import EmbeddedOrchestrator
 from perago_runtime.backends.embedded.store import EmbeddedStore
-from perago_runtime.protocol.attempt import Services
+from perago_runtime.protocol.job import Services
 from perago_runtime.protocol.observer import Observer
 from perago_runtime.worker.breaker import Breaker
 from perago_runtime.worker.worker import Worker

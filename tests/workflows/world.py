@@ -15,8 +15,8 @@ from perago_runtime import Workflow
 from perago_runtime.authoring.loading import gather
 from perago_runtime.authoring.task import definition_of
 from perago_runtime.backends.choose import Backends
-from perago_runtime.protocol.attempt import Services
 from perago_runtime.protocol.head_fence import HeadFence
+from perago_runtime.protocol.job import Services
 from perago_runtime.protocol.names import ACTIONS, Location
 from perago_runtime.protocol.observer import Observer
 from perago_runtime.protocol.prepare import prepare

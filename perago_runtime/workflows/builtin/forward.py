@@ -28,7 +28,7 @@ SCHEDULED = "_startedByScheduler"
 REFUSALS_RETRIED = 3
 
 
-async def open_run(order: Order) -> Product:
+async def open_run(order: Order) -> Json:
     """Check the params and fill in their defaults, pin the head, and make the private branch."""
     params = await order.ask(fill_workflow_params, order.params["workflow"], order.params.get("params"))
     if order.params.get("scheduled") and await _is_in_the_way(order):
@@ -46,20 +46,20 @@ async def open_run(order: Order) -> Product:
     return outcome(at, params=params, target=workspace_json(target.location, base))
 
 
-async def head(order: Order) -> Product:
+async def head(order: Order) -> Json:
     location = read_workspace(order.input).location
     repository = order.services.store.repository(location.repository)
     return outcome(Source(repository, location, await repository.head(location.branch)))
 
 
-async def gather(order: Order) -> Product:
+async def gather(order: Order) -> Json:
     """The commit that has the work of all the steps before. Not the head, which anybody may have moved."""
     base = await order.source()
     commits = [CommitId(each["ref"]) for each in order.params["of"] if each]
     return outcome(replace(base, commit=await newest(base, commits)))
 
 
-async def publish(order: Order) -> Product:
+async def publish(order: Order) -> Json:
     """Put the private branch's work on the target, as one commit."""
     target, work = await order.source(), pinned(order.services.store, order.params["work"])
     commits = await since(target)
@@ -90,7 +90,9 @@ def _publisher(order: Order, target: Source, prefixes: Iterable[str], commits: i
             scopes.append(prefix)
     common = posixpath.commonpath(scopes) or "/"
     message = f"{order.run.name}: publish the work of {commits} step{'' if commits == 1 else 's'}"
-    return order.publisher(target, tuple(scopes), order.params["on_advance"], message, prefix=common)
+    return order.assignment.publisher(
+        target, common, order.params["on_advance"], scopes=tuple(scopes), message=message
+    )
 
 
 def _prefix_written(commit: Commit) -> str:

@@ -8,17 +8,15 @@ from dataclasses import dataclass
 from perago_runtime.authoring.loading import Loaded
 from perago_runtime.authoring.workflow import Workflow
 from perago_runtime.errors import TaskInputError
-from perago_runtime.protocol.attempt import Services
-from perago_runtime.protocol.job import Assignment, Job
+from perago_runtime.protocol.job import Assignment, Job, Services
 from perago_runtime.protocol.orchestrator import Json
-from perago_runtime.protocol.publish import Product
 from perago_runtime.worker.assembly import ask_here
 from perago_runtime.worker.outline import Ask, Outline, outline_of
 from perago_runtime.workflows.builtin import forward, plan, undo
 from perago_runtime.workflows.builtin.order import Order
 from perago_runtime.workflows.compiler.constructs import builtin_name
 
-OPERATIONS: Mapping[str, Callable[[Order], Awaitable[Product]]] = {
+OPERATIONS: Mapping[str, Callable[[Order], Awaitable[Json]]] = {
     "open": forward.open_run,
     "head": forward.head,
     "gather": forward.gather,
@@ -33,30 +31,26 @@ OPERATIONS: Mapping[str, Callable[[Order], Awaitable[Product]]] = {
 
 @dataclass(frozen=True)
 class BuiltinJob:
-    services: Services
     ask: Ask
     uses_store: bool
-    workspace = None
+    reads_run = True
     budget = None
-    code = None
 
-    async def validate(self, params: Json) -> None:
-        if str(params.get("op")) not in OPERATIONS:
+    async def work(self, assignment: Assignment) -> Json:
+        if (operation := OPERATIONS.get(op := str(assignment.params.get("op")))) is None:
             raise TaskInputError(
-                f"There is no built-in step {params.get('op')!r}. This task is only for compiled workflows."
+                f"There is no built-in step {op!r}. This task is only for compiled workflows."
             )
+        output = await operation(Order(assignment, self.ask))
+        await assignment.reportable(output["result"])
+        return output
 
-    async def produce(self, assignment: Assignment) -> Product:
-        return await OPERATIONS[assignment.params["op"]](Order(assignment, self.services, self.ask))
 
-
-def outlined_builtins(outline: Outline, ask: Ask, services: Services) -> dict[str, Job]:
-    return {
-        builtin_name(flow.name): BuiltinJob(services, ask, flow.takes_folder) for flow in outline.workflows
-    }
+def outlined_builtins(outline: Outline, ask: Ask) -> dict[str, Job]:
+    return {builtin_name(flow.name): BuiltinJob(ask, flow.takes_folder) for flow in outline.workflows}
 
 
 def builtin_jobs(workflows: Iterable[Workflow], services: Services) -> dict[str, Job]:
     """For code that is in this process."""
     loaded = Loaded((), tuple(workflows))
-    return outlined_builtins(outline_of(loaded), ask_here(loaded), services)
+    return outlined_builtins(outline_of(loaded), ask_here(loaded))

@@ -10,7 +10,6 @@ from perago_runtime.protocol.directions import idempotency_key
 from perago_runtime.protocol.names import Location
 from perago_runtime.protocol.orchestrator import OPEN_RUN, Json, Offloaded, Run
 from perago_runtime.protocol.payloads import if_readable
-from perago_runtime.protocol.publish import Product
 from perago_runtime.protocol.stamp import compact_json
 from perago_runtime.protocol.wire import read_workspace, workspace_json
 from perago_runtime.workflows.builtin.election import win_election
@@ -26,7 +25,7 @@ MAX_COPIED_BYTES = 32 * 1024
 """Of params and results in one plan. Each may be as large as Conductor allows, so their sum may be larger."""
 
 
-async def plan(order: Order) -> Product:
+async def plan(order: Order) -> Json:
     orchestrator, subject = order.services.orchestrator, order.params.get("workflowId")
     if not isinstance(subject, str):
         raise TaskInputError("A rollback needs the id of a run as workflowId. Start it with `perago cancel`.")
@@ -67,7 +66,7 @@ async def plan(order: Order) -> Product:
     )
 
 
-async def gate(order: Order) -> Product:
+async def gate(order: Order) -> Json:
     """Stop the rollback after so many failures in a row, or with no number, after any."""
     run, limit = order.run, order.params.get("in_a_row")
     manifest = read_manifest(run.definition)
@@ -84,7 +83,7 @@ async def gate(order: Order) -> Product:
     return outcome()
 
 
-async def refuse(order: Order) -> Product:
+async def refuse(order: Order) -> Json:
     raise PeragoError(
         f"{order.params['step']} was cut off, so it has no result, and its compensation needs one. "
         "Find out what it did, and undo that by hand. A compensation whose params allow None would have run.",
@@ -93,7 +92,7 @@ async def refuse(order: Order) -> Product:
     )
 
 
-async def close(order: Order) -> Product:
+async def close(order: Order) -> Json:
     for workspace in order.params.get("branches") or ():
         await _drop(order, workspace, None)
     return outcome()

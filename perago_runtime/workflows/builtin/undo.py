@@ -7,11 +7,10 @@ from dataclasses import replace
 
 from perago_runtime.errors import PeragoError, PublishFenceError
 from perago_runtime.protocol.names import key_prefix, short
-from perago_runtime.protocol.private_branches import PrivateBranch
+from perago_runtime.protocol.orchestrator import Json
 from perago_runtime.protocol.publish import Product
-from perago_runtime.protocol.scratch import Scratch
 from perago_runtime.protocol.source import Source
-from perago_runtime.protocol.staging import Edits, Snapshot, take, within
+from perago_runtime.protocol.staging import Edits, Snapshot, restored, within
 from perago_runtime.protocol.stamp import Stamp
 from perago_runtime.protocol.store import Commit, CommitId, Difference, Repository
 from perago_runtime.workflows.builtin.order import Order, outcome
@@ -20,7 +19,7 @@ from perago_runtime.workflows.builtin.stamps import since, stamped, stamps
 MAX_ROUNDS = 10
 
 
-async def undo(order: Order) -> Product:
+async def undo(order: Order) -> Json:
     base, step = await order.source(), order.params["step"]
     for _ in range(MAX_ROUNDS):
         commits = await since(base)
@@ -64,7 +63,8 @@ def _undone(order: Order, commits: Sequence[Commit], ours: Sequence[str]) -> Com
 async def _move_head(order: Order, head: Source, what: str) -> None:
     """A late merge expects an older head, so the fence refuses it."""
     message = f"{order.run.name}: shut out {what}, which was cut off"
-    await order.publisher(head, (), "rebase", message, kind="undo").publish(Product(Edits(), {}))
+    publisher = order.assignment.publisher(head, "/", "rebase", scopes=(), message=message, kind="undo")
+    await publisher.publish(Product(Edits(), {}))
 
 
 async def _take_back(order: Order, head: Source, ours: Sequence[tuple[Commit, Stamp]]) -> None:
@@ -91,13 +91,13 @@ async def _take_back(order: Order, head: Source, ours: Sequence[tuple[Commit, St
             code="undo_conflict",
             terminal=True,
         )
-    restored = await _restored(order, head, before, to_restore)
+    staged = await restored(order.assignment.scratch(repository), head.commit, before, to_restore)
     undoes = ",".join(commit.id for commit, _ in ours)
     message = f"{order.run.name}: undo step {step}"
-    publisher = order.publisher(
-        head, scopes, "rebase", message, kind="undo", undoes=undoes, prefix=ours[0][1].prefix
+    publisher = order.assignment.publisher(
+        head, ours[0][1].prefix, "rebase", scopes=scopes, message=message, kind="undo", undoes=undoes
     )
-    await publisher.publish(Product(Snapshot(restored), {}))
+    await publisher.publish(Product(Snapshot(staged), {}))
 
 
 async def _differences(
@@ -106,17 +106,3 @@ async def _differences(
     return {
         d.key: d for scope in scopes async for d in repository.diff(old, new, scope) if within(d.key, scopes)
     }
-
-
-async def _restored(
-    order: Order, head: Source, before: CommitId, differences: Sequence[Difference]
-) -> CommitId:
-    if not differences:
-        return head.commit
-    assignment, repository = order.assignment, head.repository
-    task = assignment.delivery.task
-    owner = PrivateBranch("stage", task.id, task.updated // 1000)
-    scratch = Scratch(repository, owner, assignment.cleanup, order.services.random, assignment.observer)
-    branch = await scratch.branch(head.commit)
-    await take(repository, differences, before, branch)
-    return await repository.commit(branch, "Staged by perago")
