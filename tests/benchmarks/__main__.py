@@ -9,13 +9,14 @@ from pathlib import Path
 
 import psutil
 
-from tests.benchmarks import files, running
+from tests.benchmarks import crowd, files, running
 from tests.benchmarks.rig import PEER, Rig, open_rig
 from tests.servers import Unavailable
 from tests.support import CHECKOUT
 
 SUITES = [files.speed, files.memory, files.scale, running.capacity, running.flood, running.soak]
-ROWS = [*(job.name for job in files.JOBS), "memory", "scale", *running.ROWS]
+SUITES += [crowd.crowd, crowd.command]
+ROWS = [*(job.name for job in files.JOBS), "memory", "scale", *running.ROWS, *crowd.ROWS]
 
 
 def main() -> None:

@@ -1,14 +1,15 @@
 """What moving files costs: time beside the peer and the floor, and how memory and time grow with size."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass, replace
 from statistics import median
 
 from tests.benchmarks import floor
 from tests.benchmarks.floor import Files
 from tests.benchmarks.rig import OURS, Rig, Runtime, progress
 from tests.benchmarks.table import Table, duration, mebibytes, ratio
+from tests.benchmarks.wire import wire_to
 from tests.benchmarks.workers import Worker, worker
 
 MIB = 2**20
@@ -31,10 +32,15 @@ class Job:
     warm: bool = False
     """The worker's previous task wrote the input. Otherwise the worker has never seen it."""
     repeats: int = 1
+    delay: float = 0
+    """Seconds that each of the worker's requests takes longer."""
 
 
 JOBS = [
     Job("tiny", "One tiny file", TINY, TINY, warm=True, repeats=10),
+    Job(
+        "network", "The same, with 10 ms added to each request", TINY, TINY, warm=True, repeats=10, delay=0.01
+    ),
     Job("create", "Create 2,000 files of 4 KiB", MANY),
     Job("cold", "Edit one of them, cold cache", ONE_OF_MANY, MANY),
     Job("warm", "The same, warm", ONE_OF_MANY, MANY, warm=True, repeats=3),
@@ -53,9 +59,8 @@ def speed(rig: Rig) -> Table:
         progress(job.title)
         ours = _task_time(rig, OURS, job)
         peer = _task_time(rig, rig.peer, job) if rig.peer else None
-        table.add(
-            job.title, duration(ours), duration(peer), ratio(peer, ours), duration(_floor_time(rig, job))
-        )
+        least = None if job.delay else _floor_time(rig, job)
+        table.add(job.title, duration(ours), duration(peer), ratio(peer, ours), duration(least))
     return table
 
 
@@ -88,7 +93,7 @@ def scale(rig: Rig) -> Table:
 
 
 def _task_time(rig: Rig, runtime: Runtime, job: Job) -> float:
-    with _started(rig, runtime) as running:
+    with _started(rig, runtime, job.delay) as running:
         return _median(rig, runtime, job, lambda name, files: running.time(asdict(files), name))
 
 
@@ -130,9 +135,13 @@ def _growth(rig: Rig, runtime: Runtime, files: Files) -> int:
 
 
 @contextmanager
-def _started(rig: Rig, runtime: Runtime) -> Iterator[Worker]:
+def _started(rig: Rig, runtime: Runtime, delay: float = 0) -> Iterator[Worker]:
     """A worker that has done its imports and opened its connections."""
-    with worker(rig, runtime, "write_files") as running:
+    with ExitStack() as stack:
+        env = dict(runtime.env)
+        for server in (rig.conductor, rig.lakefs) if delay else ():
+            env |= stack.enter_context(wire_to(server, delay=delay)).env
+        running = stack.enter_context(worker(rig, replace(runtime, env=env), "write_files"))
         with rig.repository(runtime) as repository:
             for _ in range(WARM_UP):
                 running.time(asdict(TINY), repository)

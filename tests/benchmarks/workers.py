@@ -8,7 +8,7 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -85,34 +85,60 @@ class Worker:
             sampler.join()
 
 
+@dataclass(frozen=True)
+class Home:
+    """A folder with a module of `tasks/`, and the settings to run it under a name of its own."""
+
+    name: str
+    folder: Path
+    module: str
+    runtime: Runtime
+    env: dict[str, str]
+
+    @classmethod
+    @contextmanager
+    def of(cls, rig: Rig, runtime: Runtime, module: str) -> Iterator["Home"]:
+        name = f"bench_{uuid.uuid4().hex[:12]}"
+        folder = rig.folder / name
+        folder.mkdir()
+        shutil.copy(TASKS / f"{module}.py", folder)
+        env = {
+            "PATH": os.defpath,
+            "HOME": str(folder),
+            "PERAGO_WORKSPACE_ROOT": str(folder / "workspaces"),
+            "BENCH_PACKAGE": runtime.package,
+            "BENCH_TASK": name,
+            **rig.conductor.env,
+            **rig.lakefs.env,
+            **runtime.env,
+            "PYTHONPATH": os.pathsep.join(filter(None, [str(folder), runtime.env.get("PYTHONPATH")])),
+        }
+        try:
+            yield cls(name, folder, module, runtime, env)
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def run(self, *args: str) -> str:
+        argv = [*self.runtime.command, *args]
+        done = subprocess.run(argv, env=self.env, cwd=self.folder, capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(f"`{args[0]}` of {self.runtime.package} failed:\n{done.stderr}")
+        return done.stdout
+
+    def start(self, *options: str, env: Mapping[str, str] | None = None) -> closing[Process]:
+        argv = [*self.runtime.command, "start", self.module, *options]
+        logs = self.folder / f"output-{uuid.uuid4().hex}"
+        return closing(Process(argv, {**self.env, **(env or {})}, self.folder, logs))
+
+
 @contextmanager
 def worker(rig: Rig, runtime: Runtime, module: str, *options: str) -> Iterator[Worker]:
     """`perago start MODULE OPTIONS`, for a module of `tasks/`. Its first task waits for it to be up."""
-    name = f"bench_{uuid.uuid4().hex[:12]}"
-    home = rig.folder / name
-    home.mkdir()
-    shutil.copy(TASKS / f"{module}.py", home)
-    env = {
-        "PATH": os.defpath,
-        "HOME": str(home),
-        "PERAGO_WORKSPACE_ROOT": str(home / "workspaces"),
-        "BENCH_PACKAGE": runtime.package,
-        "BENCH_TASK": name,
-        **rig.conductor.env,
-        **rig.lakefs.env,
-        **runtime.env,
-        "PYTHONPATH": os.pathsep.join(filter(None, [str(home), runtime.env.get("PYTHONPATH")])),
-    }
-    extract = [*runtime.command, "extract", module, "--output", "taskdef.json"]
-    if (made := subprocess.run(extract, env=env, cwd=home, capture_output=True, text=True)).returncode:
-        raise RuntimeError(f"{runtime.package} cannot load {module}:\n{made.stderr}")
-    _register(rig, json.loads((home / "taskdef.json").read_text()))
-    process = Process([*runtime.command, "start", module, *options], env, home, home / "output")
-    try:
-        yield Worker(rig, name, process)
-    finally:
-        process.close()
-        shutil.rmtree(home, ignore_errors=True)
+    with Home.of(rig, runtime, module) as home:
+        home.run("extract", module, "--output", "taskdef.json")
+        _register(rig, json.loads((home.folder / "taskdef.json").read_text()))
+        with home.start(*options) as process:
+            yield Worker(rig, home.name, process)
 
 
 def _register(rig: Rig, taskdef: dict[str, Any]) -> None:
