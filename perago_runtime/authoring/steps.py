@@ -4,14 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 from perago_runtime.authoring.controls import TaskControls
 from perago_runtime.authoring.references import Reference
 from perago_runtime.authoring.task import TaskDefinition
-
-if TYPE_CHECKING:
-    from perago_runtime.authoring.workflow import Workflow
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -56,21 +53,6 @@ class TaskStep(Step):
     def writers(self) -> Iterator[tuple[str, str]]:
         if self.task.workspace and writes(self.task):
             yield self.name, self.task.workspace.key_prefix
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ChildStep(Step):
-    workflow: Workflow
-    undo: bool = False
-
-    def tasks(self) -> Iterator[TaskDefinition]:
-        for step in self.workflow._steps:
-            yield from step.tasks()
-
-    def writers(self) -> Iterator[tuple[str, str]]:
-        for step in self.workflow._steps:
-            if not step.follow_up:
-                yield from ((f"{self.name}.{name}", prefix) for name, prefix in step.writers())
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

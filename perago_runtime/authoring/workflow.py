@@ -15,7 +15,7 @@ from pydantic import Field
 from perago_runtime.authoring.controls import TaskControls
 from perago_runtime.authoring.options import Options
 from perago_runtime.authoring.references import Reference
-from perago_runtime.authoring.steps import ChildStep, SignalStep, SleepStep, Step, TaskStep, writes
+from perago_runtime.authoring.steps import SignalStep, SleepStep, Step, TaskStep, writes
 from perago_runtime.authoring.task import TaskDefinition, definition_of
 from perago_runtime.authoring.timing import Duration, check_cron, whole_seconds
 from perago_runtime.authoring.values import ParamsCodec
@@ -183,6 +183,23 @@ class Workflow:
             )
         self._steps.append(step)
         return step
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ChildStep(Step):
+    """A step that is a workflow."""
+
+    workflow: Workflow
+    undo: bool = False
+
+    def tasks(self) -> Iterator[TaskDefinition]:
+        for step in self.workflow._steps:
+            yield from step.tasks()
+
+    def writers(self) -> Iterator[tuple[str, str]]:
+        for step in self.workflow._steps:
+            if not step.follow_up:
+                yield from ((f"{self.name}.{name}", prefix) for name, prefix in step.writers())
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,12 @@ from dataclasses import dataclass, replace
 from itertools import combinations, count
 from typing import Any
 
-from perago_runtime.authoring.steps import ChildStep, SignalStep, SleepStep, Step, TaskStep, writes
+from perago_runtime.authoring.steps import SignalStep, SleepStep, Step, TaskStep, writes
 from perago_runtime.authoring.task import TaskDefinition
-from perago_runtime.authoring.workflow import Workflow, blamed, declared
+from perago_runtime.authoring.workflow import ChildStep, Workflow, blamed, declared
 from perago_runtime.protocol.directions import OnAdvance
 from perago_runtime.workflows.compiler import constructs as make
+from perago_runtime.workflows.compiler import patterns
 from perago_runtime.workflows.compiler.bindings import EMPTY, Bindings, Value, result_of
 from perago_runtime.workflows.compiler.constructs import Author, Node, expression
 from perago_runtime.workflows.compiler.graph import check_disjoint, layers, tightest
@@ -141,7 +142,7 @@ class _Compiler:
             )
             value = Value(f"{opens}.output.result.params", schema)
         if scheduled:
-            nodes.append(_skip_if_busy(opens))
+            nodes.append(patterns.skip_if_busy(opens))
         if pins:
             place = replace(place, workspace=expression(f"{opens}.output.workspace"))
 
@@ -164,7 +165,7 @@ class _Compiler:
             built = {step: self._step(flow, step, bindings, here) for step in layer}
             bindings.values |= {step: each.result for step, each in built.items()}
             label = self._entries[place.path + layer[0].name].reference
-            nodes.extend(_side_by_side(built, label))
+            nodes.extend(patterns.side_by_side({step: each.nodes for step, each in built.items()}, label))
             gather, workspace = self._gather(list(built.values()), place.workspace, label)
             nodes.extend(gather)
             place = replace(place, workspace=workspace, rank=max(each.next_rank for each in built.values()))
@@ -194,7 +195,7 @@ class _Compiler:
             case SignalStep():
                 self._entries[name] = StepEntry(name=name, kind="signal", reference=reference)
                 data = Value(f"{reference}.output.data", {"type": "object"}, self._needs.setdefault(name, []))
-                return _Built(_signal(name, reference, step.timeout), data, place.rank + 1)
+                return _Built(patterns.signal(name, reference, step.timeout), data, place.rank + 1)
             case SleepStep():
                 self._entries[name] = StepEntry(name=name, kind="sleep", reference=reference)
                 return _Built([make.wait(reference, step.seconds)], EMPTY, place.rank + 1)
@@ -287,7 +288,7 @@ class _Compiler:
             check_disjoint(combinations((step for step, _, _ in self._follow_ups), 2))
         nodes = []
         for step, entry, params in self._follow_ups:
-            definition = _follow_up_definition(self._author, step, entry.reference)
+            definition = patterns.follow_up_definition(self._author, step, entry.reference)
             self._entries[entry.name] = entry.model_copy(update={"follow_up": self._companion(definition)})
             input = {"workspace": workspace, "params": params} if step.task.workspace else {"params": params}
             nodes.append(make.tolerated(make.start_workflow(entry.reference, definition, input), "optional"))
@@ -307,55 +308,6 @@ class _Compiler:
         candidates = (stem if number == 1 else f"{stem}_{number}" for number in count(1))
         self._references.add(reference := next(each for each in candidates if each not in self._references))
         return reference
-
-
-def _side_by_side(built: Mapping[Step, _Built], label: str) -> list[Node]:
-    """A failure cancels the other branches, unless that would cost a compensation its step's result."""
-    tasks = [step for step in built if isinstance(step, TaskStep)]
-    if len(tasks) < 2 or not any(isinstance(step.compensate, TaskDefinition) for step in tasks):
-        return make.fork([each.nodes for each in built.values()], label)
-    patient = [
-        built[step].nodes if step.optional else [make.tolerated(built[step].nodes[0], "permissive")]
-        for step in tasks
-    ]
-    # In a fork of their own, so that their failure does not wait for a signal or a timer.
-    others = [each.nodes for step, each in built.items() if step not in tasks]
-    return make.fork([make.fork(patient, helper("tasks", label) if others else label), *others], label)
-
-
-def _signal(name: str, reference: str, timeout: int | None) -> list[Node]:
-    if timeout is None:
-        return [make.wait(reference, None)]
-    reason = f"signal_timeout: The signal {name!r} did not come within {timeout} s."
-    came = {"true": [make.noop(helper("came", reference))]}
-    late = [make.terminate(helper("late", reference), "FAILED", reason)]
-    check = make.switch(helper("check", reference), f"{reference}.output.signalled", came, late)
-    return [make.wait(reference, timeout), check]
-
-
-def _skip_if_busy(opens: str) -> Node:
-    reason = "The run before this one was still going."
-    skip = make.terminate(helper("skip", "workflow"), "COMPLETED", reason, {"skipped": True})
-    return make.switch(helper("busy", "workflow"), f"{opens}.output.result.busy", {"true": [skip]})
-
-
-def _follow_up_definition(author: Author, step: TaskStep, reference: str) -> dict[str, Any]:
-    workspace, params = expression("workflow.input.workspace"), expression("workflow.input.params")
-    nodes: list[Node] = []
-    rebases: dict[str, Any] = {}
-    if writes(step.task):  # It may run long after its run, so it starts from the head of that time.
-        nodes.append(author.builtin("head", helper("head", reference), workspace=workspace))
-        workspace, rebases = (
-            expression(f"{helper('head', reference)}.output.workspace"),
-            {"on_advance": "rebase"},
-        )
-    nodes.append(
-        author.task(step.task, reference, params, workspace=workspace, controls=step.controls, **rebases)
-    )
-    manifest = Manifest(
-        kind="follow_up", steps=(StepEntry(name=step.name, kind="task", reference=reference),)
-    )
-    return make.versioned(author.definition(f"{author.workflow}.follow_up.{reference}", nodes, manifest))
 
 
 def _asks_for_undo(step: Step) -> bool:

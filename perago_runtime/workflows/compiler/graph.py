@@ -8,8 +8,8 @@ from itertools import combinations, product
 
 from perago_runtime.authoring.options import did_you_mean
 from perago_runtime.authoring.references import parts, references_in
-from perago_runtime.authoring.steps import ChildStep, Step, TaskStep
-from perago_runtime.authoring.workflow import Workflow, blamed, declared
+from perago_runtime.authoring.steps import Step, TaskStep
+from perago_runtime.authoring.workflow import ChildStep, Workflow, blamed, declared
 from perago_runtime.errors import TaskDefinitionError
 
 
