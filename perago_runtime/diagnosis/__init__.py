@@ -7,7 +7,7 @@ import shutil
 from collections.abc import AsyncIterator, Sequence
 
 from perago_runtime.backends.choose import Backends
-from perago_runtime.diagnosis.conductor import check_conductor
+from perago_runtime.diagnosis.conductor import check_conductor, check_definitions
 from perago_runtime.diagnosis.finding import Finding, Status, finding
 from perago_runtime.diagnosis.lakefs import check_lakefs
 from perago_runtime.protocol.names import Location
@@ -23,10 +23,11 @@ async def diagnose(
     warnings = backends.settings.warnings
     yield Finding("settings", "warning" if warnings else "ok", " ".join(warnings) or "All are well formed.")
     yield await finding("disk", _disk(backends))
-    async for found in check_conductor(backends, taskdefs, workflows):
+    for found in (conductor := [each async for each in check_conductor(backends)]):
         yield found
     async for found in check_lakefs(backends, location):
         yield found
+    yield await check_definitions(backends, taskdefs, workflows, reachable=conductor[0].status != "failed")
 
 
 async def _disk(backends: Backends) -> tuple[Status, str]:

@@ -11,18 +11,20 @@ from perago_runtime.text import public_url
 from perago_runtime.workflows.fitness import NEWER_FIELDS, check_fitness, is_old
 
 
-async def check_conductor(
-    backends: Backends, taskdefs: Sequence[Json], workflows: Sequence[Json]
-) -> AsyncIterator[Finding]:
+async def check_conductor(backends: Backends) -> AsyncIterator[Finding]:
     yield (server := await finding("conductor", _conductor(backends)))
     if backends.conductor_url and server.status != "failed":
         yield await finding("indexing", _indexing(backends.orchestrator))
-    if not taskdefs or server.status == "failed":
-        yield Finding(
+
+
+async def check_definitions(
+    backends: Backends, taskdefs: Sequence[Json], workflows: Sequence[Json], *, reachable: bool
+) -> Finding:
+    if not (taskdefs and reachable):
+        return Finding(
             "definitions", "skipped", "Conductor must work first." if taskdefs else "Name a TARGET."
         )
-    else:
-        yield await finding("definitions", _definitions(backends.orchestrator, taskdefs, workflows))
+    return await finding("definitions", _definitions(backends.orchestrator, taskdefs, workflows))
 
 
 async def _conductor(backends: Backends) -> tuple[Status, str]:

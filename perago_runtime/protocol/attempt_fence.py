@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -9,7 +10,7 @@ from perago_runtime.errors import NotFound, Rejected, StaleAttempt
 from perago_runtime.protocol.orchestrator import OPEN_RUN, Delivery, Orchestrator, Run, TaskRecord
 
 WIDE = 10
-"""From so many tasks, four small reads cost less than the whole run."""
+"""From so many tasks, three small reads cost less than the whole run."""
 REMEMBERED_RUNS = 16
 
 
@@ -45,12 +46,19 @@ class RunReader:
         # In this order. A run that is retried by hand is open again, but by then it has a later attempt.
         status = await self.orchestrator.run_status(known.id)
         stored = await self.orchestrator.task(ours.id)
-        newer = await self.orchestrator.tasks_after(known.id, len(known.tasks))
-        # A restart or a rerun drops tasks from the end, and a later attempt could hide in their place.
-        if not await self.orchestrator.has_task(known.tasks[-1].id):
+        tail = await self.orchestrator.tasks_after(known.id, len(known.tasks) - 1)
+        tasks = tuple(stored if task.id == ours.id else task for task in (*known.tasks, *tail[1:]))
+        if not _has_only_grown(known, tail) or not any(task is stored for task in tasks):
             return None
-        tasks = tuple(stored if task.id == ours.id else task for task in (*known.tasks, *newer))
         return replace(known, status=status, tasks=tasks)
+
+
+def _has_only_grown(known: Run, tail: Sequence[TaskRecord]) -> bool:
+    """Whether the last task that we know is still in its place. If not, a later attempt could hide before it.
+
+    A restart or a rerun drops tasks, and a manual retry's new ones sort first until they are numbered.
+    """
+    return bool(tail) and tail[0].id == known.tasks[-1].id
 
 
 def staleness(run: Run, ours: TaskRecord) -> str | None:

@@ -186,9 +186,7 @@ class Orchestrator(Protocol):
     async def run_status(self, workflow_id: str) -> str: ...
 
     async def tasks_after(self, workflow_id: str, count: int) -> list[TaskRecord]:
-        """A run's tasks, but for the first `count`."""
-
-    async def has_task(self, task_id: str) -> bool: ...
+        """A run's tasks, in the order of `Run.tasks`, but for the first `count`."""
 
     async def register(self, taskdefs: Sequence[Json]) -> None:
         """Create or replace task definitions."""

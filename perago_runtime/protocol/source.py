@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 
 from perago_runtime.errors import TaskInputError
@@ -10,8 +9,6 @@ from perago_runtime.protocol.names import Location
 from perago_runtime.protocol.orchestrator import Json
 from perago_runtime.protocol.store import CommitId, Repository, Store
 from perago_runtime.protocol.wire import WorkspaceInput, workspace_json
-
-_WHOLE_ID = re.compile("[0-9a-f]{64}")
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,8 +31,6 @@ async def pin(store: Store, given: WorkspaceInput, *, writes: bool) -> Source:
         if writes:
             raise _mutable("workspace.ref is missing or null")
         return Source(repository, given.location, await repository.head(given.location.branch))
-    if writes and _WHOLE_ID.fullmatch(given.ref):  # Whether there is such a commit, the survey will show.
-        return Source(repository, given.location, CommitId(given.ref))
     commit = (await repository.resolve(given.ref)).id
     if writes and not await _is_immutable(repository, given.ref, commit):
         raise _mutable(f"workspace.ref is {given.ref!r}, which can move")

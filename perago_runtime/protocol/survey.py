@@ -63,7 +63,6 @@ class Surveyor:
             with suppress(PublishFenceError):  # After a reset, all is read again.
                 self._commits[:0] = await commits_between(repository, location, self._commits[0].id, head)
         if head != (self._commits[0].id if self._commits else base):
-            await repository.resolve(base)  # One that does not exist is no ancestor, but that says less.
             self._commits, self._touches = await commits_between(repository, location, base, head), {}
         return sort_out(self._commits, self._intent)
 

@@ -2,9 +2,11 @@
 
 import asyncio
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 
+from perago_runtime.errors import StaleAttempt
 from perago_runtime.protocol.attempt_fence import RunReader
 from perago_runtime.protocol.head_fence import HeadFence
 from perago_runtime.protocol.turns import LONGEST_TURN
@@ -96,7 +98,7 @@ async def test_a_wide_run_is_read_whole_only_once(world):
 async def test_a_retry_cannot_hide_where_a_rerun_dropped_tasks(world, has_safeguard, monkeypatch):
     """The seeded runs have one step each, so this safeguard is shown here."""
     if not has_safeguard:
-        WITHOUT["look_for_dropped_tasks"](monkeypatch)
+        WITHOUT["look_for_moved_tasks"](monkeypatch)
     world.start()
     tasks, ours = world.workflow.tasks, world.workflow.latest
     tasks["join"] = replace(ours, id="join", reference="join", sequence=ours.sequence + 1)
@@ -109,3 +111,30 @@ async def test_a_retry_cannot_hide_where_a_rerun_dropped_tasks(world, has_safegu
 
     assert world.workflow.latest.retry_of == ours.id
     assert (zombie.outcome is None, world.publications == []) == (has_safeguard, has_safeguard)
+
+
+@story
+async def test_a_retry_that_was_first_seen_before_it_had_its_number_is_still_noticed(world):
+    """Conductor stores a manual retry's attempts with `seq` 0, and lists tasks by `seq`."""
+    world.start()
+    run = world.conductor.run(world.workflow.id)
+    ours = replace(run.tasks[0], status="IN_PROGRESS", sequence=1)
+    tasks = [ours, replace(ours, id="join", reference="join", sequence=2)]
+
+    def reads(answer):
+        return lambda *arguments: asyncio.sleep(0, answer(*arguments))
+
+    conductor = SimpleNamespace(
+        run=reads(lambda _: replace(run, tasks=tuple(tasks))),
+        run_status=reads(lambda _: "RUNNING"),
+        task=reads(lambda _: ours),
+        tasks_after=reads(lambda _, count: tasks[count:]),
+    )
+    reader, delivery = RunReader(conductor, wide=1), SimpleNamespace(task=ours)
+    await reader.current(delivery)
+    tasks.insert(0, replace(ours, id="retry", sequence=0))
+    await reader.current(delivery)
+    tasks.append(replace(tasks.pop(0), sequence=3))
+
+    with pytest.raises(StaleAttempt, match="retried"):
+        await reader.current(delivery)

@@ -283,10 +283,6 @@ class OrchestratorPort:
     async def tasks_after(self, workflow_id, count):
         return await self._call("tasks_after", lambda: self._conductor.run(workflow_id).tasks[count:])
 
-    async def has_task(self, task_id):
-        workflows = self._conductor.workflows.values()
-        return await self._call("has_task", lambda: any(task_id in each.tasks for each in workflows))
-
     async def renew(self, delivery):
         await self._call(
             "renew",

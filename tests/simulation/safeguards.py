@@ -146,19 +146,15 @@ def look_for_newer_tasks(patch):
     tasks_after = OrchestratorPort.tasks_after
 
     async def only_ours(self, *arguments):
-        return [
-            task for task in await tasks_after(self, *arguments) if task.id == PROCESS.get().delivery.task.id
-        ]
+        tail = await tasks_after(self, *arguments)
+        return tail[:1] + [task for task in tail[1:] if task.id == PROCESS.get().delivery.task.id]
 
     patch.setattr(OrchestratorPort, "tasks_after", only_ours)
 
 
 @removes
-def look_for_dropped_tasks(patch):
-    async def believed(*_):
-        return True
-
-    patch.setattr(OrchestratorPort, "has_task", believed)
+def look_for_moved_tasks(patch):
+    patch.setattr(attempt_fence, "_has_only_grown", lambda *_: True)
 
 
 @removes

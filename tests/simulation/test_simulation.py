@@ -58,7 +58,7 @@ def test_every_call_of_an_attempt_meets_faults(seen):
     calls = {name for name in vars(Repository) if not name.startswith("_")}
     calls -= made_by_others | made_for_refs_that_are_not_ids
     calls |= {"private_merge", "poll", "run", "renew", "report"}
-    calls |= {"run_status", "task", "tasks_after", "has_task"}
+    calls |= {"run_status", "task", "tasks_after"}
 
     assert [name for name in calls if not seen[f"fault at {name}"]] == []
 
