@@ -147,7 +147,7 @@ def look_for_newer_tasks(patch):
 
     async def only_ours(self, *arguments):
         tail = await tasks_after(self, *arguments)
-        return tail[:1] + [task for task in tail[1:] if task.id == PROCESS.get().delivery.task.id]
+        return [*tail[:1], *(task for task in tail[1:] if task.id == PROCESS.get().delivery.task.id)]
 
     patch.setattr(OrchestratorPort, "tasks_after", only_ours)
 
