@@ -22,10 +22,10 @@ def rows(count):
 def test_twice_and_through_a_retry(perago, conductor, lakefs, library):
     repository = lakefs.create_repository()
     env = {**conductor.env, **lakefs.env, "TEST_NAME": repository, "TEST_URL": f"{conductor.url}/health"}
+    env["TEST_LIBRARY"] = library
     Path("in").mkdir()
     Path("in/in.csv").write_text(rows(20))
-    params = f'{{"library": "{library}"}}'
-    assert perago("run", TASKS, "--params", params, "--from", "in", "--to", "first", env=env).returncode == 0
+    assert perago("run", TASKS, "--from", "in", "--to", "first", env=env).returncode == 0
     first = {
         f"data/{f.relative_to('first')}": f.read_bytes() for f in Path("first").rglob("*") if f.is_file()
     }
@@ -33,11 +33,11 @@ def test_twice_and_through_a_retry(perago, conductor, lakefs, library):
     shared_memory = set(Path("/dev/shm").glob("sem.loky-*"))
     worker = perago.spawn("start", TASKS, env=env)
 
-    def run(count, **more):
+    def run(count, **params):
         target = lakefs.create_repository()
         ref = lakefs.commit(target, "main", {"data/in.csv": rows(count).encode()})
         workspace = {"repository": target, "branch": "main", "ref": ref}
-        input = {"workspace": workspace, "params": {"library": library, **more}}
+        input = {"workspace": workspace, "params": params}
         step = {"name": repository, "taskReferenceName": "step", "inputParameters": input}
         flow = {"name": repository, "schemaVersion": 2, "tasks": [step]}
         id = conductor.post("/workflow", json={"name": repository, "workflowDef": flow})

@@ -3,20 +3,31 @@
 import os
 from pathlib import Path
 
-import duckdb
-import httpx
-import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
-import polars as pl
-import pyarrow.csv
-import pyarrow.dataset
-from sklearn.ensemble import BaggingRegressor
 
 from perago_runtime import RetryPolicy, TaskContext, TaskControls, WorkspaceSpec, task
 
 np.random.seed(0)
-CLIENT = httpx.AsyncClient(trust_env=False)
+
+# Importing all of them would take most of each test's time.
+match LIBRARY := os.environ["TEST_LIBRARY"]:
+    case "pandas":
+        import pandas as pd
+    case "polars":
+        import polars as pl
+    case "pyarrow":
+        import pyarrow.csv
+        import pyarrow.dataset
+    case "duckdb":
+        import duckdb
+    case "matplotlib":
+        import matplotlib.pyplot as plt
+    case "scikit_learn":
+        from sklearn.ensemble import BaggingRegressor
+    case "httpx":
+        import httpx
+
+        CLIENT = httpx.AsyncClient(trust_env=False)
 
 
 def use_pandas(path):
@@ -42,13 +53,13 @@ def use_duckdb(path):
 
 
 def use_matplotlib(path):
-    plt.plot(pd.read_csv(path / "in.csv")["y"])
+    plt.plot(np.loadtxt(path / "in.csv", delimiter=",", skiprows=1)[:, 1])
     plt.savefig(path / "chart.png")
 
 
 def use_scikit_learn(path):
-    frame = pd.read_csv(path / "in.csv")
-    model = BaggingRegressor(n_jobs=2).fit(frame[["x"]].values, frame["y"])
+    rows = np.loadtxt(path / "in.csv", delimiter=",", skiprows=1)
+    model = BaggingRegressor(n_jobs=2).fit(rows[:, :1], rows[:, 1])
     np.save(path / "predicted.npy", model.predict([[1], [2]]))
 
 
@@ -63,7 +74,7 @@ async def use_httpx(path):
     controls=TaskControls(retry=RetryPolicy(count=1, delay_seconds=0)),
 )
 async def everyday(path: Path, params: dict, context: TaskContext) -> dict:
-    if waiting := globals()[f"use_{params['library']}"](path):
+    if waiting := globals()[f"use_{LIBRARY}"](path):
         await waiting
     if params.get("fail_once") and not context.retry:
         raise ConnectionError("after all the work")
