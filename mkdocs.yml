@@ -26,6 +26,7 @@ nav:
       - guides/transactions.md
       - guides/investigating.md
       - guides/deploying.md
+      - guides/production.md
       - guides/hooks.md
       - guides/moving-from-perago.md
   - Reference:
