@@ -12,7 +12,7 @@ PYTHON    ?= $(shell for p in python3 python3.13 python3.12 python3.11 python3.1
 # The lock files are complete, so pip has nothing to resolve; Python compiles what it imports.
 unexport PYTHONDONTWRITEBYTECODE  # Or else it would compile them again in every process.
 INSTALL := install --quiet --disable-pip-version-check --no-deps --no-compile
-PYTEST  := $(VENV)/bin/python -m pytest
+PYTEST  := $(VENV)/bin/python -m pytest --numprocesses=logical --maxprocesses=8 --dist=loadgroup
 COMPILE := $(LOCK_VENV)/bin/uv pip compile pyproject.toml --quiet --no-header --no-annotate --python-version 3.11
 
 # $(call environment,FOLDER,LOCK FILE[,MORE TO INSTALL]).
@@ -42,7 +42,7 @@ demo: $(DEMO_VENV)/.ready ## Run the main job, with no servers
 	@PYTHONPATH="$(CURDIR)" $(DEMO_VENV)/bin/python examples/demo.py
 
 test: $(VENV)/.ready ## Run the quick tests, with no servers; ARGS="-k fence" goes to pytest
-	$(PYTEST) --quick --numprocesses=logical --maxprocesses=8 --dist=loadgroup $(ARGS)
+	$(PYTEST) --quick $(ARGS)
 
 test-all: $(VENV)/.ready $(LIBS_VENV)/.ready ## Run every test: servers, containers and real libraries too
 	$(PYTEST) $(ARGS)

@@ -1,8 +1,11 @@
 """The server fixtures, and the closing lines that say what a green run did and did not cover."""
 
+import os
+import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 import httpx
@@ -10,7 +13,7 @@ import pytest
 
 from tests.servers.conductor import OLD, SQLITE, UNINDEXED, USUAL, Conductor, NoPostgreSQL, Variant
 from tests.servers.lakefs import LakeFS
-from tests.servers.launch import Unavailable, is_required
+from tests.servers.launch import Unavailable, is_required, setting
 
 S = TypeVar("S", Conductor, LakeFS)
 
@@ -87,6 +90,31 @@ class Servers:
     def note(self, request: pytest.FixtureRequest) -> None:
         for fixture in self._labels.keys() & request.fixturenames:
             self._asked[self._labels[fixture]].add(request.node.nodeid)
+
+    @pytest.hookimpl(optionalhook=True)
+    def pytest_xdist_setupnodes(self, config: pytest.Config) -> None:
+        """Where several processes run the tests, they share one pair. They say so if there is none."""
+        stack = ExitStack()
+        config.add_cleanup(stack.close)
+        for kind in () if config.getoption("quick", False) else (Conductor, LakeFS):
+            if not setting(name := f"{kind.name.upper()}_URL"):
+                with suppress(Unavailable):
+                    folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="perago-tests-"))
+                    stack.callback((server := kind.create(Path(folder))).close)
+                    server.start()
+                    os.environ[f"PERAGO_TEST_{name}"] = server.url
+
+    def pytest_sessionfinish(self, session: pytest.Session) -> None:
+        if (output := getattr(session.config, "workeroutput", None)) is not None:
+            output["servers"] = (dict(self._versions), dict(self._asked), self._failed)
+
+    @pytest.hookimpl(optionalhook=True)
+    def pytest_testnodedown(self, node: Any) -> None:
+        versions, asked, failed = getattr(node, "workeroutput", {}).get("servers", ({}, {}, {}))
+        for ours, theirs in ((self._versions, versions), (self._asked, asked)):
+            for label, some in theirs.items():
+                ours[label] |= some
+        self._failed |= failed
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
         if report.skipped and isinstance(report.longrepr, tuple):
