@@ -21,12 +21,12 @@ from perago_runtime.protocol.names import Location
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.settings import load_settings
+from perago_runtime.threads import on_disk
 from perago_runtime.worker.logs import LogObserver
 from perago_runtime.worker.open_files import OpenFiles
 from perago_runtime.workspace.disk import remove
 from perago_runtime.workspace.folder import Folder
 from perago_runtime.workspace.folders import Folders
-from perago_runtime.workspace.threads import on_disk
 
 
 class _Abandoned(Exception):

@@ -7,7 +7,6 @@ from functools import partial
 
 from perago_runtime.authoring.controls import PublishBudget
 from perago_runtime.authoring.specs import WorkspaceSpec
-from perago_runtime.backends.threads import in_thread
 from perago_runtime.protocol.attempt import work_in_folder
 from perago_runtime.protocol.directions import Directions, idempotency_key
 from perago_runtime.protocol.job import Assignment
@@ -16,6 +15,7 @@ from perago_runtime.protocol.publish import Product
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.staging import Edits
 from perago_runtime.protocol.wire import MAX_REASON
+from perago_runtime.threads import in_thread
 from perago_runtime.worker.call import Call, FunctionFailed, Runner
 from perago_runtime.worker.launch_folder import file_time, written_since
 from perago_runtime.worker.outline import Ask, TaskOutline, check_task_params

@@ -26,10 +26,14 @@ _BEFORE_ANY_MERGE = frozenset(
         *("task_failed", "task_terminal", "task_exception", "process_died", "import_failed"),
         *("pre_guardrail", "post_guardrail", "file_still_open", "file_not_included", "too_many_files"),
         *("guardrail_violated", "bad_result", "result_too_large", "unpublishable_file"),
+        *("code_changed", "wrote_to_old_folder", "folder_disturbed"),
         *("head_moved", "not_an_ancestor", "too_far_behind", "fence_missing", "merge_refused"),
     }
 )
-"""Failures after which the attempt has no commit on the branch, and none on its way."""
+"""Failures after which the attempt has no commit on the branch, and none on its way.
+
+A code that is missing here costs only an empty commit in a rollback.
+"""
 
 
 def code_of(reason: str | None) -> str | None:

@@ -15,6 +15,7 @@ from perago_runtime.errors import UsageError
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.staging import Edits
 from perago_runtime.protocol.store import CommitId, Entry, LocalFile, Repository
+from perago_runtime.threads import on_disk
 from perago_runtime.workspace.disk import Status, footprint, free_space, remove, too_little_room
 from perago_runtime.workspace.keys import check_paths, folders_of, is_marker, list_folder, listed
 from perago_runtime.workspace.placing import check_names, make_folders, naming_refusals
@@ -22,7 +23,6 @@ from perago_runtime.workspace.reading import content, digest
 from perago_runtime.workspace.scan import scan
 from perago_runtime.workspace.selection import EVERYTHING, Selection
 from perago_runtime.workspace.spelling import LOCALE, UTF8
-from perago_runtime.workspace.threads import on_disk
 
 _ALGORITHMS = {32: "md5", 64: "sha256"}
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.store import Entry
+from perago_runtime.threads import on_disk
 from perago_runtime.workspace.disk import Status, footprint
 from perago_runtime.workspace.holding import Holding
 from perago_runtime.workspace.keys import folders_of, is_marker
@@ -18,7 +19,6 @@ from perago_runtime.workspace.neighbours import Neighbours
 from perago_runtime.workspace.placing import check_names, make_folders, naming_refusals
 from perago_runtime.workspace.reading import digest
 from perago_runtime.workspace.strays import Watch
-from perago_runtime.workspace.threads import on_disk
 from perago_runtime.workspace.times import times_of
 
 

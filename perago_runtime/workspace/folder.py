@@ -11,6 +11,7 @@ from perago_runtime.errors import PeragoError
 from perago_runtime.protocol.observer import Observer
 from perago_runtime.protocol.staging import Edits
 from perago_runtime.protocol.store import LocalFile
+from perago_runtime.threads import heed_cancellation, on_disk
 from perago_runtime.workspace import advice
 from perago_runtime.workspace.disk import Status, disk_errors
 from perago_runtime.workspace.filling import Filling
@@ -24,7 +25,6 @@ from perago_runtime.workspace.scan import Scan, scan
 from perago_runtime.workspace.selection import Selection
 from perago_runtime.workspace.spelling import Spelling
 from perago_runtime.workspace.strays import Watch
-from perago_runtime.workspace.threads import heed_cancellation, on_disk
 
 _LARGE = 4 * 1024 * 1024
 """Files from this size are hashed during their upload. Smaller ones would take the GIL from it."""

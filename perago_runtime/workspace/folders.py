@@ -11,6 +11,7 @@ from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.protocol.observer import Observer
 from perago_runtime.protocol.source import Source
 from perago_runtime.settings import DEFAULT_CACHE_SIZE, Settings
+from perago_runtime.threads import on_disk
 from perago_runtime.workspace.cache import Cache
 from perago_runtime.workspace.disk import disk_errors
 from perago_runtime.workspace.filling import Filling
@@ -21,7 +22,6 @@ from perago_runtime.workspace.neighbours import Ending, Neighbours
 from perago_runtime.workspace.root import Root, family_of
 from perago_runtime.workspace.selection import Selection
 from perago_runtime.workspace.spelling import LOCALE, UTF8
-from perago_runtime.workspace.threads import on_disk
 
 _WAY_OUT = "Check that disk, or set PERAGO_WORKSPACE_ROOT to another."
 

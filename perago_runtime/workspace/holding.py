@@ -12,6 +12,7 @@ import time
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
+from perago_runtime.threads import heed_cancellation
 from perago_runtime.workspace import manifest
 from perago_runtime.workspace.cache import Cache
 from perago_runtime.workspace.disk import NEW_FILE, Opened, Status, attributes, children, footprint, remove
@@ -20,7 +21,6 @@ from perago_runtime.workspace.keys import folders_of
 from perago_runtime.workspace.manifest import Record, read_manifest, write_manifest
 from perago_runtime.workspace.root import PARKING, Root
 from perago_runtime.workspace.slot import FILES, LOCK
-from perago_runtime.workspace.threads import heed_cancellation
 from perago_runtime.workspace.times import EARLIEST
 
 _BAIT = "bait"

@@ -9,8 +9,8 @@ from contextlib import aclosing
 from perago_runtime.errors import PeragoError
 from perago_runtime.protocol.names import ACTIONS
 from perago_runtime.protocol.store import CommitId, Entry, Repository
+from perago_runtime.threads import on_disk
 from perago_runtime.workspace.selection import EVERYTHING, Selection
-from perago_runtime.workspace.threads import on_disk
 
 MAX_FILES = 1_000_000
 MAX_NAME_BYTES = 255

@@ -23,10 +23,10 @@ from perago_runtime.backends.network import (
     tls_context,
     unreachable,
 )
-from perago_runtime.backends.threads import in_thread
 from perago_runtime.errors import NotFound, PeragoError, Rejected, Unauthorized, Unavailable
 from perago_runtime.settings import Settings
 from perago_runtime.text import printable, public_url
+from perago_runtime.threads import in_thread
 
 CALL_SECONDS = 10.0
 IDLE_SECONDS = 5.0

@@ -23,7 +23,7 @@ from perago_runtime.protocol.store import (
     MergeRefused,
     StaleHead,
 )
-from perago_runtime.workspace.threads import on_disk
+from perago_runtime.threads import on_disk
 
 T = TypeVar("T")
 

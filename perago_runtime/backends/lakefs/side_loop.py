@@ -12,7 +12,7 @@ from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
 from typing import Any
 
-from perago_runtime.workspace.threads import seen_through
+from perago_runtime.threads import seen_through
 
 Work = Callable[[], Coroutine[Any, Any, None]]
 

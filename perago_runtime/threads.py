@@ -1,4 +1,4 @@
-"""Disk work, kept off the event loop, where it would hold up a lease's heartbeat."""
+"""Work that blocks, kept off the event loop, where it would hold up a lease's heartbeat."""
 
 from __future__ import annotations
 
@@ -17,26 +17,30 @@ class Stopped(Exception):
     """Ends work that nobody awaits any more."""
 
 
-class _DiskThread(threading.Thread):
-    stopping = False
-
-
-async def on_disk(work: Callable[P, T], *args: P.args, **options: P.kwargs) -> T:
-    """Run `work` on a thread of its own, since a shared pool could be full of hours of hashing."""
+def _begin(work: Callable[[], T]) -> tuple[Future[T], threading.Thread]:
+    """On a thread of its own, since a shared pool could be full of hours of hashing."""
     future: Future[T] = Future()
 
     def run() -> None:
-        try:
-            future.set_result(work(*args, **options))
-        except BaseException as error:
-            future.set_exception(error)
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(work())
+            except BaseException as error:
+                future.set_exception(error)
 
-    def stop() -> None:
-        thread.stopping = True
+    (thread := threading.Thread(target=run, name="perago-work", daemon=True)).start()
+    return future, thread
 
-    thread = _DiskThread(target=run, name="perago-disk", daemon=True)
-    thread.start()
-    return await seen_through(future, stop)
+
+async def in_thread(work: Callable[[], T]) -> T:
+    """If cancelled, leave the work behind. So a call that hangs holds up neither others nor the exit."""
+    return await asyncio.wrap_future(_begin(work)[0])
+
+
+async def on_disk(work: Callable[P, T], *args: P.args, **options: P.kwargs) -> T:
+    """If cancelled, stop the work and wait for it."""
+    future, thread = _begin(lambda: work(*args, **options))
+    return await seen_through(future, lambda: setattr(thread, "stopping", True))
 
 
 def heed_cancellation() -> None:
