@@ -16,8 +16,8 @@ from perago_runtime.api.bridge import Bridge
 from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import PeragoError, UsageError
-from perago_runtime.protocol.head_fence import HeadFence
-from perago_runtime.protocol.names import Location
+from perago_runtime.ports.names import Location
+from perago_runtime.protocol.publishing.head_fence import HeadFence
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.settings import load_settings

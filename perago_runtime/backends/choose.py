@@ -11,8 +11,8 @@ from typing import Self
 from perago_runtime.backends.embedded.orchestrator import EmbeddedOrchestrator
 from perago_runtime.backends.embedded.store import EmbeddedStore
 from perago_runtime.backends.embedded.tables import LOCAL
-from perago_runtime.protocol.orchestrator import Orchestrator
-from perago_runtime.protocol.store import Repository, Store
+from perago_runtime.ports.orchestrator import Orchestrator
+from perago_runtime.ports.store import Repository, Store
 from perago_runtime.settings import Settings
 
 

@@ -9,7 +9,7 @@ import json
 from collections.abc import Mapping
 from typing import Any, assert_never
 
-from perago_runtime.protocol.orchestrator import (
+from perago_runtime.ports.orchestrator import (
     Completed,
     Delivery,
     Failed,
@@ -20,8 +20,8 @@ from perago_runtime.protocol.orchestrator import (
     Run,
     TaskRecord,
 )
-from perago_runtime.protocol.payloads import in_order
-from perago_runtime.protocol.wire import storable
+from perago_runtime.ports.payloads import in_order
+from perago_runtime.ports.wire import storable
 
 DEFAULT_RESPONSE_SECONDS = 3600
 

@@ -16,7 +16,7 @@ from perago_runtime.cli.output import coloured, print_json
 from perago_runtime.diagnosis import diagnose
 from perago_runtime.diagnosis.finding import Finding
 from perago_runtime.errors import UsageError
-from perago_runtime.protocol.names import Location
+from perago_runtime.ports.names import Location
 from perago_runtime.settings import load_settings
 from perago_runtime.text import printable
 from perago_runtime.workflows.definitions import Definitions

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from perago_runtime.cli.output import coloured
-from perago_runtime.protocol.names import short
+from perago_runtime.ports.names import short
 from perago_runtime.workflows.status import RunStatus
 from perago_runtime.workflows.step_status import StepStatus
 

@@ -8,7 +8,7 @@ from perago_runtime.cli.drawing import step_table
 from perago_runtime.cli.frame import FAILED
 from perago_runtime.cli.output import note, print_json, say
 from perago_runtime.errors import TaskInputError
-from perago_runtime.protocol.names import short
+from perago_runtime.ports.names import short
 from perago_runtime.workflows.status import RunStatus
 
 _OF_A_TASK = ("id", "state", "workspace", "result", "reason")

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.orchestrator import Orchestrator
+from perago_runtime.ports.orchestrator import Orchestrator
 from perago_runtime.workflows.status import RunStatus
 from perago_runtime.workflows.step_status import StepStatus
 

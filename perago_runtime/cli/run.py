@@ -17,14 +17,14 @@ from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import counted, note, warn
 from perago_runtime.cli.params import read_params
 from perago_runtime.errors import TaskInputError, UsageError
-from perago_runtime.protocol.head_fence import HeadFence
+from perago_runtime.ports.names import Location, key_prefix, short
+from perago_runtime.ports.orchestrator import TaskRecord
+from perago_runtime.ports.store import CommitId
+from perago_runtime.ports.wire import workspace_json
 from perago_runtime.protocol.job import Services
-from perago_runtime.protocol.names import Location, key_prefix, short
-from perago_runtime.protocol.orchestrator import TaskRecord
+from perago_runtime.protocol.publishing.head_fence import HeadFence
 from perago_runtime.protocol.source import Source
-from perago_runtime.protocol.store import CommitId
 from perago_runtime.protocol.unattended import publish_unattended
-from perago_runtime.protocol.wire import workspace_json
 from perago_runtime.worker.assembly import outlined_jobs
 from perago_runtime.worker.logs import CommandObserver
 from perago_runtime.worker.outline import Outline

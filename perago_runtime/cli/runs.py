@@ -6,7 +6,7 @@ import re
 
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import NotFound, UsageError
-from perago_runtime.protocol.orchestrator import Orchestrator
+from perago_runtime.ports.orchestrator import Orchestrator
 
 
 async def orchestrator_of(run_id: str, backends: Backends) -> Orchestrator:

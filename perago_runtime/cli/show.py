@@ -12,11 +12,11 @@ import typer
 from perago_runtime.cli.arguments import AsJson, Embedded, LocationArgument
 from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import coloured, counted, print_json, say
-from perago_runtime.protocol.history import HistoryEntry
-from perago_runtime.protocol.inspection import FileChange, Inspection, inspect_commit
-from perago_runtime.protocol.names import Location, key_prefix, short
-from perago_runtime.protocol.stamp import Stamp, UnreadableStamp
+from perago_runtime.ports.names import Location, key_prefix, short
+from perago_runtime.ports.stamp import Stamp, UnreadableStamp
 from perago_runtime.text import printable
+from perago_runtime.upkeep.history import HistoryEntry
+from perago_runtime.upkeep.inspection import FileChange, Inspection, inspect_commit
 from perago_runtime.worker.logs import LogObserver
 from perago_runtime.workspace.copying import copy_out
 from perago_runtime.workspace.spelling import LOCALE

@@ -14,8 +14,8 @@ from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import note, print_json, say
 from perago_runtime.cli.runs import orchestrator_of
 from perago_runtime.errors import UsageError
-from perago_runtime.protocol.names import short
-from perago_runtime.protocol.orchestrator import Orchestrator
+from perago_runtime.ports.names import short
+from perago_runtime.ports.orchestrator import Orchestrator
 from perago_runtime.workflows.listing import list_runs
 from perago_runtime.workflows.status import RunStatus, State, run_status, status_of
 

@@ -12,7 +12,7 @@ from perago_runtime.cli.frame import FAILED, open_backends
 from perago_runtime.cli.output import note, print_json, say
 from perago_runtime.cli.params import read_params
 from perago_runtime.cli.runs import orchestrator_of
-from perago_runtime.protocol.orchestrator import Orchestrator
+from perago_runtime.ports.orchestrator import Orchestrator
 from perago_runtime.workflows import control
 from perago_runtime.workflows.signals import send_signal
 from perago_runtime.workflows.status import status_of, wait_for

@@ -11,9 +11,9 @@ from perago_runtime.cli.arguments import AsJson, DryRun, Embedded, seconds
 from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import print_json, say, warn
 from perago_runtime.errors import Unavailable, UsageError
-from perago_runtime.protocol import sweep as sweeping
-from perago_runtime.protocol.names import Location
-from perago_runtime.protocol.orchestrator import Orchestrator
+from perago_runtime.ports.names import Location
+from perago_runtime.ports.orchestrator import Orchestrator
+from perago_runtime.upkeep import sweep as sweeping
 from perago_runtime.workflows.control import start_rollback
 from perago_runtime.workflows.listing import orphans
 

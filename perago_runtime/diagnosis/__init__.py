@@ -10,8 +10,8 @@ from perago_runtime.backends.choose import Backends
 from perago_runtime.diagnosis.conductor import check_conductor, check_definitions
 from perago_runtime.diagnosis.finding import Finding, Status, finding
 from perago_runtime.diagnosis.lakefs import check_lakefs
-from perago_runtime.protocol.names import Location
-from perago_runtime.protocol.orchestrator import Json
+from perago_runtime.ports.names import Location
+from perago_runtime.ports.orchestrator import Json
 from perago_runtime.workspace.folders import Folders
 
 LOW_DISK = 1024**3

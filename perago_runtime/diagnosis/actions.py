@@ -10,11 +10,11 @@ import yaml
 
 from perago_runtime.backends.lakefs.globs import action_matches
 from perago_runtime.diagnosis.finding import Finding
-from perago_runtime.protocol.head_fence import list_actions
-from perago_runtime.protocol.hook import HOOK_KEY
-from perago_runtime.protocol.names import ACTIONS, Location
-from perago_runtime.protocol.private_branches import PREFIX, PrivateBranch, Purpose
-from perago_runtime.protocol.store import Repository
+from perago_runtime.ports.hook import HOOK_KEY
+from perago_runtime.ports.names import ACTIONS, Location
+from perago_runtime.ports.private_branches import PREFIX, PrivateBranch, Purpose
+from perago_runtime.ports.store import Repository
+from perago_runtime.protocol.publishing.head_fence import list_actions
 from perago_runtime.settings import read_yaml
 
 PRIVATE_BRANCHES = [PrivateBranch(purpose, "0a1b", 1_800_000_000).name for purpose in get_args(Purpose)]

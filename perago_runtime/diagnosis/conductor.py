@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Sequence
 
 from perago_runtime.backends.choose import Backends
 from perago_runtime.diagnosis.finding import Finding, Status, finding
-from perago_runtime.protocol.orchestrator import Json, Orchestrator
+from perago_runtime.ports.orchestrator import Json, Orchestrator
 from perago_runtime.text import public_url
 from perago_runtime.workflows.fitness import NEWER_FIELDS, check_fitness, is_old
 

@@ -9,11 +9,11 @@ from perago_runtime.backends.choose import Backends
 from perago_runtime.diagnosis.actions import PRIVATE_BRANCHES, check_actions
 from perago_runtime.diagnosis.finding import Finding, Status, finding, is_older
 from perago_runtime.errors import PeragoError, Rejected
-from perago_runtime.protocol.head_fence import HeadFence, rehearse
-from perago_runtime.protocol.names import Location
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.private_branches import PREFIX
-from perago_runtime.protocol.store import Repository
+from perago_runtime.ports.names import Location
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.private_branches import PREFIX
+from perago_runtime.ports.store import Repository
+from perago_runtime.protocol.publishing.head_fence import HeadFence, rehearse
 from perago_runtime.protocol.unattended import unowned_scratch
 from perago_runtime.text import public_url
 

@@ -1,4 +1,4 @@
-"""One attempt at a task, from its delivery to its report. `publish.py` has the step that merges."""
+"""One attempt at a task, from its delivery to its report. `publishing/` has the step that merges."""
 
 from __future__ import annotations
 
@@ -7,13 +7,13 @@ from contextlib import AsyncExitStack
 
 from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.errors import PeragoError, StaleAttempt, Unauthorized, Unavailable
-from perago_runtime.protocol import wire
-from perago_runtime.protocol.budget import ShuttingDown
+from perago_runtime.ports import wire
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.orchestrator import Completed, Delivery, Json, NotYet, Outcome, Released
 from perago_runtime.protocol.job import Assignment, Job, Services
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.orchestrator import Completed, Delivery, Json, NotYet, Outcome, Released
-from perago_runtime.protocol.permit import AttemptPermit
-from perago_runtime.protocol.publish import Product
+from perago_runtime.protocol.permission.budget import ShuttingDown
+from perago_runtime.protocol.permission.permit import AttemptPermit
+from perago_runtime.protocol.publishing.publish import Product
 from perago_runtime.protocol.source import Source, pin
 
 

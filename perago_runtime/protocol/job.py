@@ -10,20 +10,20 @@ from random import Random
 from typing import Any, Literal, Protocol
 
 from perago_runtime.authoring.controls import PublishBudget
-from perago_runtime.protocol import payloads, wire
-from perago_runtime.protocol.attempt_fence import RunReader, predecessor
-from perago_runtime.protocol.classify import Intent
-from perago_runtime.protocol.directions import Directions, OnAdvance, read_directions
-from perago_runtime.protocol.head_fence import HeadFence
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.orchestrator import Delivery, Json, Orchestrator, Run
-from perago_runtime.protocol.permit import AttemptPermit
-from perago_runtime.protocol.private_branches import PrivateBranch
-from perago_runtime.protocol.publish import Publisher
-from perago_runtime.protocol.scratch import Scratch
+from perago_runtime.ports import payloads, wire
+from perago_runtime.ports.directions import Directions, OnAdvance, read_directions
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.orchestrator import Delivery, Json, Orchestrator, Run
+from perago_runtime.ports.private_branches import PrivateBranch
+from perago_runtime.ports.stamp import Kind, Stamp, params_digest
+from perago_runtime.ports.store import Repository, Store
+from perago_runtime.protocol.permission.attempt_fence import RunReader, predecessor
+from perago_runtime.protocol.permission.permit import AttemptPermit
+from perago_runtime.protocol.publishing.classify import Intent
+from perago_runtime.protocol.publishing.head_fence import HeadFence
+from perago_runtime.protocol.publishing.publish import Publisher
+from perago_runtime.protocol.publishing.scratch import Scratch
 from perago_runtime.protocol.source import Source
-from perago_runtime.protocol.stamp import Kind, Stamp, params_digest
-from perago_runtime.protocol.store import Repository, Store
 
 
 @dataclass

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from perago_runtime.errors import TaskInputError
-from perago_runtime.protocol.names import Location
-from perago_runtime.protocol.orchestrator import Json
-from perago_runtime.protocol.store import CommitId, Repository, Store
-from perago_runtime.protocol.wire import WorkspaceInput, workspace_json
+from perago_runtime.ports.names import Location
+from perago_runtime.ports.orchestrator import Json
+from perago_runtime.ports.store import CommitId, Repository, Store
+from perago_runtime.ports.wire import WorkspaceInput, workspace_json
 
 
 @dataclass(frozen=True, slots=True)

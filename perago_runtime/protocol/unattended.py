@@ -8,18 +8,18 @@ from random import Random
 from typing import Literal
 
 from perago_runtime.authoring.controls import PublishBudget
-from perago_runtime.protocol.budget import Window
-from perago_runtime.protocol.classify import Intent
-from perago_runtime.protocol.clock import now
-from perago_runtime.protocol.head_fence import HeadFence
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.private_branches import PrivateBranch
-from perago_runtime.protocol.publish import Product, Publisher
-from perago_runtime.protocol.scratch import Scratch
+from perago_runtime.ports.clock import now
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.private_branches import PrivateBranch
+from perago_runtime.ports.stamp import Kind, Stamp
+from perago_runtime.ports.store import CommitId, Repository
+from perago_runtime.protocol.permission.budget import Window
+from perago_runtime.protocol.publishing.classify import Intent
+from perago_runtime.protocol.publishing.head_fence import HeadFence
+from perago_runtime.protocol.publishing.publish import Product, Publisher
+from perago_runtime.protocol.publishing.scratch import Scratch
+from perago_runtime.protocol.publishing.staging import Change
 from perago_runtime.protocol.source import Source
-from perago_runtime.protocol.staging import Change
-from perago_runtime.protocol.stamp import Kind, Stamp
-from perago_runtime.protocol.store import CommitId, Repository
 
 
 class Unattended:

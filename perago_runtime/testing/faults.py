@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 
 from perago_runtime.backends.embedded.orchestrator import EmbeddedOrchestrator
 from perago_runtime.errors import UsageError
-from perago_runtime.protocol.orchestrator import Completed, Delivery, Failed, Outcome
+from perago_runtime.ports.orchestrator import Completed, Delivery, Failed, Outcome
 
 Fault: TypeAlias = Literal["lost_completion"]
 

@@ -13,14 +13,14 @@ from typing import TypeAlias
 from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.backends.embedded.store import EmbeddedStore
 from perago_runtime.errors import UsageError
-from perago_runtime.protocol.history import HistoryEntry, read_history
+from perago_runtime.ports.names import Location
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.orchestrator import Delivery
+from perago_runtime.ports.store import CommitId, LocalFile, Repository
 from perago_runtime.protocol.job import Services
-from perago_runtime.protocol.names import Location
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.orchestrator import Delivery
 from perago_runtime.protocol.source import Source
-from perago_runtime.protocol.store import CommitId, LocalFile, Repository
 from perago_runtime.testing.faults import Fault, orchestrator_with
+from perago_runtime.upkeep.history import HistoryEntry, read_history
 from perago_runtime.worker.logs import LogObserver
 from perago_runtime.workspace.copying import additions
 from perago_runtime.workspace.folders import Folders

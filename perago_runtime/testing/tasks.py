@@ -9,10 +9,10 @@ from typing import Any
 from perago_runtime.api.caller import CallerRunner
 from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.authoring.task import definition_of
-from perago_runtime.protocol.history import HistoryEntry
-from perago_runtime.protocol.wire import workspace_json
+from perago_runtime.ports.wire import workspace_json
 from perago_runtime.testing.faults import Fault
 from perago_runtime.testing.sandbox import MAIN, Files, sandbox
+from perago_runtime.upkeep.history import HistoryEntry
 from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.workflows.local import run_here
 from perago_runtime.workflows.lone_task import lone_workflow

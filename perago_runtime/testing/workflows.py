@@ -12,11 +12,11 @@ from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.authoring.values import ParamsCodec
 from perago_runtime.authoring.workflow import Workflow
 from perago_runtime.errors import UsageError
-from perago_runtime.protocol.history import HistoryEntry
-from perago_runtime.protocol.orchestrator import TaskRecord
-from perago_runtime.protocol.wire import workspace_json
+from perago_runtime.ports.orchestrator import TaskRecord
+from perago_runtime.ports.wire import workspace_json
 from perago_runtime.testing.faults import Fault
 from perago_runtime.testing.sandbox import MAIN, Files, sandbox
+from perago_runtime.upkeep.history import HistoryEntry
 from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.worker.call import Call, Listener
 from perago_runtime.workflows.builtin.job import builtin_jobs

@@ -6,10 +6,10 @@ import asyncio
 from contextlib import suppress
 
 from perago_runtime.errors import PeragoError, Unavailable
-from perago_runtime.protocol.clock import answered_by, now
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.orchestrator import Completed, Failed, Outcome
-from perago_runtime.protocol.store import Store
+from perago_runtime.ports.clock import answered_by, now
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.orchestrator import Completed, Failed, Outcome
+from perago_runtime.ports.store import Store
 
 PROBE_EVERY = 5.0
 PROBE_EVERY_WHILE_OPEN = 1.0

@@ -10,8 +10,8 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar, cast
 
 from perago_runtime.authoring.loading import Loaded
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.budget import ShuttingDown
-from perago_runtime.protocol.observer import Observer
+from perago_runtime.ports.observer import Observer
+from perago_runtime.protocol.permission.budget import ShuttingDown
 from perago_runtime.worker.call import Call, FunctionFailed, Listener
 from perago_runtime.worker.outline import Outline, answers_of, check_output, files_of, outline_of
 from perago_runtime.worker.process import EXIT_SECONDS, Message, Process, error_in

@@ -7,14 +7,14 @@ from functools import partial
 
 from perago_runtime.authoring.controls import PublishBudget
 from perago_runtime.authoring.specs import WorkspaceSpec
+from perago_runtime.ports.directions import Directions, idempotency_key
+from perago_runtime.ports.orchestrator import Delivery, Json, Run
+from perago_runtime.ports.wire import MAX_REASON
 from perago_runtime.protocol.attempt import work_in_folder
-from perago_runtime.protocol.directions import Directions, idempotency_key
 from perago_runtime.protocol.job import Assignment
-from perago_runtime.protocol.orchestrator import Delivery, Json, Run
-from perago_runtime.protocol.publish import Product
+from perago_runtime.protocol.publishing.publish import Product
+from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.protocol.source import Source
-from perago_runtime.protocol.staging import Edits
-from perago_runtime.protocol.wire import MAX_REASON
 from perago_runtime.threads import in_thread
 from perago_runtime.worker.call import Call, FunctionFailed, Runner
 from perago_runtime.worker.launch_folder import file_time, written_since

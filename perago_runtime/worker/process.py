@@ -19,7 +19,7 @@ from typing import Any
 from perago_runtime import errors
 from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.clock import now
+from perago_runtime.ports.clock import now
 from perago_runtime.worker import keeper
 from perago_runtime.worker.call import FunctionFailed, Listener
 from perago_runtime.worker.output import Hear, Output

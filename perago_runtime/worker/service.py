@@ -17,9 +17,9 @@ from perago_runtime.authoring.controls import PublishBudget
 from perago_runtime.authoring.specs import MetricSpec
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import PeragoError
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.orchestrator import Delivery, Json
 from perago_runtime.protocol.job import Job, Services
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.orchestrator import Delivery, Json
 from perago_runtime.settings import Settings
 from perago_runtime.worker import startup
 from perago_runtime.worker.breaker import Breaker

@@ -11,11 +11,11 @@ from contextlib import suppress
 
 from perago_runtime.backends.network import Throttled, retrying
 from perago_runtime.errors import PeragoError
+from perago_runtime.ports.clock import now
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.orchestrator import Completed, Delivery, Failed, Outcome, Released
 from perago_runtime.protocol.attempt import Attempt
-from perago_runtime.protocol.clock import now
 from perago_runtime.protocol.job import Job, Services
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.orchestrator import Completed, Delivery, Failed, Outcome, Released
 from perago_runtime.worker.breaker import Breaker
 from perago_runtime.worker.logs import LogObserver
 from perago_runtime.worker.queues import Queue, Queues

@@ -5,7 +5,7 @@ from __future__ import annotations
 import shlex
 from collections.abc import Mapping
 
-from perago_runtime.protocol.orchestrator import OPEN_RUN, Run
+from perago_runtime.ports.orchestrator import OPEN_RUN, Run
 from perago_runtime.workflows.ledger import Ledger, cause, code_of
 from perago_runtime.workflows.records import subject_of
 from perago_runtime.workflows.step_status import StepStatus

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from perago_runtime.errors import PeragoError, Unavailable, UsageError
-from perago_runtime.protocol.clock import now
-from perago_runtime.protocol.orchestrator import OPEN_RUN, Json, Offloaded, Orchestrator, Run
-from perago_runtime.protocol.payloads import if_readable
-from perago_runtime.protocol.store import Store
+from perago_runtime.ports.clock import now
+from perago_runtime.ports.orchestrator import OPEN_RUN, Json, Offloaded, Orchestrator, Run
+from perago_runtime.ports.payloads import if_readable
+from perago_runtime.ports.store import Store
 from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger, attempts, cause, code_of, first_failure
 from perago_runtime.workflows.manifest import Companion
 from perago_runtime.workflows.private import copy_of, last_state

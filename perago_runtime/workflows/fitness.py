@@ -7,8 +7,8 @@ import uuid
 from collections.abc import Sequence
 
 from perago_runtime.errors import TaskInputError, UsageError
-from perago_runtime.protocol.orchestrator import Json, Orchestrator
-from perago_runtime.protocol.payloads import check_params
+from perago_runtime.ports.orchestrator import Json, Orchestrator
+from perago_runtime.ports.payloads import check_params
 from perago_runtime.workflows.turns import UNLISTED, Roster
 
 CURRENT = (3, 32)

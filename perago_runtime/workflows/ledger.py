@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from perago_runtime.protocol.orchestrator import OPEN_RUN, OPEN_TASK, Json, Run, TaskRecord
+from perago_runtime.ports.orchestrator import OPEN_RUN, OPEN_TASK, Json, Run, TaskRecord
 from perago_runtime.workflows.manifest import PLAN, Manifest, StepEntry, helper
 
 Progress: TypeAlias = Literal["pending", "running", "committed", "failed", "unknown"]

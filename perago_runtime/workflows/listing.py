@@ -8,8 +8,8 @@ from collections.abc import AsyncGenerator, Collection
 from contextlib import aclosing, suppress
 
 from perago_runtime.errors import NotFound, PeragoError, Unavailable
-from perago_runtime.protocol.orchestrator import OPEN_RUN, Orchestrator
-from perago_runtime.protocol.payloads import if_readable
+from perago_runtime.ports.orchestrator import OPEN_RUN, Orchestrator
+from perago_runtime.ports.payloads import if_readable
 from perago_runtime.text import printable
 from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger
 from perago_runtime.workflows.manifest import read_manifest

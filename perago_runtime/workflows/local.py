@@ -9,9 +9,9 @@ from typing import cast
 
 from perago_runtime.backends.embedded.orchestrator import EmbeddedOrchestrator
 from perago_runtime.errors import PeragoError
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.orchestrator import Delivery, Json, TaskRecord
 from perago_runtime.protocol.job import Job, Services
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.orchestrator import Delivery, Json, TaskRecord
 from perago_runtime.worker.logs import LogObserver
 from perago_runtime.worker.worker import Worker
 from perago_runtime.workflows.control import cancel

@@ -11,7 +11,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.orchestrator import Json
+from perago_runtime.ports.orchestrator import Json
 
 KEY = "perago"
 FORMAT = 1

@@ -9,13 +9,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 
 from perago_runtime.errors import PublishFenceError
-from perago_runtime.protocol.names import Location, short
-from perago_runtime.protocol.orchestrator import Run
-from perago_runtime.protocol.private_branches import PrivateBranch
+from perago_runtime.ports.names import Location, short
+from perago_runtime.ports.orchestrator import Run
+from perago_runtime.ports.private_branches import PrivateBranch
+from perago_runtime.ports.store import CommitId, Store
+from perago_runtime.ports.wire import read_workspace
+from perago_runtime.protocol.publishing.survey import commits_between
 from perago_runtime.protocol.source import Source
-from perago_runtime.protocol.store import CommitId, Store
-from perago_runtime.protocol.survey import commits_between
-from perago_runtime.protocol.wire import read_workspace
 from perago_runtime.workflows.ledger import attempts
 from perago_runtime.workflows.manifest import PrivateEntry
 

@@ -11,10 +11,10 @@ from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.authoring.values import ParamsCodec
 from perago_runtime.authoring.workflow import Workflow, declared
 from perago_runtime.errors import UsageError
-from perago_runtime.protocol.names import Location
-from perago_runtime.protocol.orchestrator import Json, Orchestrator
-from perago_runtime.protocol.store import Store
-from perago_runtime.protocol.wire import workspace_json
+from perago_runtime.ports.names import Location
+from perago_runtime.ports.orchestrator import Json, Orchestrator
+from perago_runtime.ports.store import Store
+from perago_runtime.ports.wire import workspace_json
 from perago_runtime.workflows.compiler.assembly import compile_workflow
 from perago_runtime.workflows.compiler.graph import width
 from perago_runtime.workflows.lone_task import lone_workflow

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from perago_runtime.errors import NotFound, Rejected, Unavailable
-from perago_runtime.protocol.orchestrator import Orchestrator, Run
-from perago_runtime.protocol.payloads import if_readable
+from perago_runtime.ports.orchestrator import Orchestrator, Run
+from perago_runtime.ports.payloads import if_readable
 from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger, attempts
 from perago_runtime.workflows.manifest import PLAN, Manifest, StepEntry, read_manifest
 from perago_runtime.workflows.turns import Roster

@@ -9,9 +9,9 @@ from typing import Any
 from perago_runtime.authoring.loading import Loaded
 from perago_runtime.authoring.workflow import declared
 from perago_runtime.errors import TaskInputError, UsageError
-from perago_runtime.protocol.names import Location
-from perago_runtime.protocol.orchestrator import Json
-from perago_runtime.protocol.wire import workspace_json
+from perago_runtime.ports.names import Location
+from perago_runtime.ports.orchestrator import Json
+from perago_runtime.ports.wire import workspace_json
 from perago_runtime.workflows.compiler.constructs import reference_for
 
 

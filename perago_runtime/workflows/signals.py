@@ -11,8 +11,8 @@ from pydantic import TypeAdapter, ValidationError
 from perago_runtime.authoring.options import did_you_mean
 from perago_runtime.authoring.problems import locate
 from perago_runtime.errors import PeragoError, UsageError
-from perago_runtime.protocol.clock import now
-from perago_runtime.protocol.orchestrator import OPEN_RUN, OPEN_TASK, Json, Orchestrator
+from perago_runtime.ports.clock import now
+from perago_runtime.ports.orchestrator import OPEN_RUN, OPEN_TASK, Json, Orchestrator
 from perago_runtime.workflows.ledger import attempts
 from perago_runtime.workflows.manifest import Manifest, StepEntry
 from perago_runtime.workflows.records import read_ledger

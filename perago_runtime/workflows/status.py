@@ -9,10 +9,10 @@ from datetime import UTC, datetime
 from typing import Literal, TypeAlias
 
 from perago_runtime.errors import Unavailable
-from perago_runtime.protocol.clock import now
-from perago_runtime.protocol.orchestrator import OPEN_RUN, Json, Orchestrator, Run
-from perago_runtime.protocol.payloads import if_readable
-from perago_runtime.protocol.wire import published_ref
+from perago_runtime.ports.clock import now
+from perago_runtime.ports.orchestrator import OPEN_RUN, Json, Orchestrator, Run
+from perago_runtime.ports.payloads import if_readable
+from perago_runtime.ports.wire import published_ref
 from perago_runtime.workflows.advice import next_step
 from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger, blame, cause, first_failure
 from perago_runtime.workflows.records import follow_ups_of, read_ledger

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from perago_runtime.protocol.orchestrator import OPEN_RUN, OPEN_TASK, Json, Offloaded, Run, TaskRecord
-from perago_runtime.protocol.payloads import if_readable
-from perago_runtime.protocol.wire import published_ref
+from perago_runtime.ports.orchestrator import OPEN_RUN, OPEN_TASK, Json, Offloaded, Run, TaskRecord
+from perago_runtime.ports.payloads import if_readable
+from perago_runtime.ports.wire import published_ref
 from perago_runtime.workflows.ledger import (
     Ledger,
     attempts,

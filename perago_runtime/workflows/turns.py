@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 from perago_runtime.backends.network import retrying
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.clock import now
-from perago_runtime.protocol.orchestrator import (
+from perago_runtime.ports.clock import now
+from perago_runtime.ports.orchestrator import (
     OPEN_RUN,
     NotYet,
     Orchestrator,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping
 
-from perago_runtime.protocol.observer import Observer
+from perago_runtime.ports.observer import Observer
 from perago_runtime.workspace.keys import is_marker, listed
 from perago_runtime.workspace.mentions import mentions_in
 from perago_runtime.workspace.scan import Scan

@@ -12,9 +12,9 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 
 from perago_runtime.errors import UsageError
+from perago_runtime.ports.store import CommitId, Entry, LocalFile, Repository
+from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.protocol.source import Source
-from perago_runtime.protocol.staging import Edits
-from perago_runtime.protocol.store import CommitId, Entry, LocalFile, Repository
 from perago_runtime.threads import on_disk
 from perago_runtime.workspace.disk import Status, footprint, free_space, remove, too_little_room
 from perago_runtime.workspace.keys import check_paths, folders_of, is_marker, list_folder, listed

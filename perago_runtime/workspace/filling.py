@@ -7,8 +7,8 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from perago_runtime.ports.store import Entry
 from perago_runtime.protocol.source import Source
-from perago_runtime.protocol.store import Entry
 from perago_runtime.threads import on_disk
 from perago_runtime.workspace.disk import Status, footprint
 from perago_runtime.workspace.holding import Holding

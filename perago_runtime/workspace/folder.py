@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.staging import Edits
-from perago_runtime.protocol.store import LocalFile
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.store import LocalFile
+from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.threads import heed_cancellation, on_disk
 from perago_runtime.workspace import advice
 from perago_runtime.workspace.disk import Status, disk_errors

@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
 from perago_runtime.authoring.specs import WorkspaceSpec
-from perago_runtime.protocol.observer import Observer
+from perago_runtime.ports.observer import Observer
 from perago_runtime.protocol.source import Source
 from perago_runtime.settings import DEFAULT_CACHE_SIZE, Settings
 from perago_runtime.threads import on_disk

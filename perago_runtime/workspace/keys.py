@@ -7,8 +7,8 @@ from collections.abc import Collection, Iterable
 from contextlib import aclosing
 
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.names import ACTIONS
-from perago_runtime.protocol.store import CommitId, Entry, Repository
+from perago_runtime.ports.names import ACTIONS
+from perago_runtime.ports.store import CommitId, Entry, Repository
 from perago_runtime.threads import on_disk
 from perago_runtime.workspace.selection import EVERYTHING, Selection
 

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
 
-from perago_runtime.protocol.store import CommitId, Entry
+from perago_runtime.ports.store import CommitId, Entry
 from perago_runtime.threads import on_disk
 from perago_runtime.workspace.cache import Cache
 from perago_runtime.workspace.disk import NEW_FILE, Opened, remove

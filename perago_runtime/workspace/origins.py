@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 
-from perago_runtime.protocol.store import Entry
+from perago_runtime.ports.store import Entry
 from perago_runtime.workspace.content_types import UNKNOWN, content_type
 from perago_runtime.workspace.disk import Status
 from perago_runtime.workspace.manifest import Record

@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.store import LocalFile
+from perago_runtime.ports.store import LocalFile
 from perago_runtime.threads import heed_cancellation
 from perago_runtime.workspace.disk import Opened, write_at
 from perago_runtime.workspace.mentions import REACH, Mentions, note_mentions

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.names import ACTIONS, MAX_KEY_BYTES
-from perago_runtime.protocol.store import Entry, LocalFile
+from perago_runtime.ports.names import ACTIONS, MAX_KEY_BYTES
+from perago_runtime.ports.store import Entry, LocalFile
 from perago_runtime.threads import heed_cancellation
 from perago_runtime.workspace import keys
 from perago_runtime.workspace.content_types import UNKNOWN, content_type

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping
 
-from perago_runtime.protocol.store import Entry
+from perago_runtime.ports.store import Entry
 
 EARLIEST = 315_619_200 * 10**9
 """2 January 1980, in nanoseconds. A ZIP archive refuses a file that is older."""

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from perago_runtime.backends.choose import Backends
-from perago_runtime.protocol.names import Location
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.prepare import prepare
+from perago_runtime.ports.names import Location
+from perago_runtime.ports.observer import Observer
 from perago_runtime.settings import Settings
+from perago_runtime.upkeep.prepare import prepare
 from tests.servers import Conductor, LakeFS
 from tests.support import CHECKOUT
 

@@ -3,10 +3,10 @@
 import pytest
 
 from perago_runtime.backends.choose import Backends
-from perago_runtime.protocol.names import Location
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.prepare import prepare
+from perago_runtime.ports.names import Location
+from perago_runtime.ports.observer import Observer
 from perago_runtime.settings import load_settings
+from perago_runtime.upkeep.prepare import prepare
 
 
 def configure(monkeypatch, server):

@@ -5,8 +5,8 @@ import pytest
 
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import NotFound, StaleAttempt
-from perago_runtime.protocol.attempt_fence import RunReader
-from perago_runtime.protocol.orchestrator import Completed, Failed, Released
+from perago_runtime.ports.orchestrator import Completed, Failed, Released
+from perago_runtime.protocol.permission.attempt_fence import RunReader
 from perago_runtime.settings import load_settings
 from tests.support import async_eventually
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 import pytest
 
 from perago_runtime.errors import NotFound, PeragoError, Rejected
-from perago_runtime.protocol.stamp import EXPECTED_HEAD
-from perago_runtime.protocol.store import LocalFile, MergeRefused, StaleHead
+from perago_runtime.ports.stamp import EXPECTED_HEAD
+from perago_runtime.ports.store import LocalFile, MergeRefused, StaleHead
 from tests.support import async_eventually
 
 AWKWARD = [

@@ -5,11 +5,11 @@ import inspect
 
 from perago_runtime.authoring.controls import PublishBudget
 from perago_runtime.authoring.specs import WorkspaceSpec
-from perago_runtime.protocol.head_fence import HeadFence
-from perago_runtime.protocol.hook import HOOK_KEY
-from perago_runtime.protocol.orchestrator import Completed, Failed
-from perago_runtime.protocol.stamp import read_stamp
-from perago_runtime.protocol.wire import published_ref
+from perago_runtime.ports.hook import HOOK_KEY
+from perago_runtime.ports.orchestrator import Completed, Failed
+from perago_runtime.ports.stamp import read_stamp
+from perago_runtime.ports.wire import published_ref
+from perago_runtime.protocol.publishing.head_fence import HeadFence
 from tests.simulation.job import ScriptedJob
 from tests.simulation.store import REPOSITORY, TARGET
 from tests.simulation.world import FENCE, Process, World

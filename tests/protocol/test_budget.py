@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from perago_runtime.errors import TaskFailed
-from perago_runtime.protocol.orchestrator import Released
+from perago_runtime.ports.orchestrator import Released
 from tests.protocol.story import story
 from tests.simulation.faults import lose_request, slow
 

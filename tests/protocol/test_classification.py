@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from perago_runtime.protocol.stamp import Stamp
+from perago_runtime.ports.stamp import Stamp
 from tests.protocol.story import FILES, WORK, story
 from tests.simulation.faults import before, crash_after, crash_before, orphan
 

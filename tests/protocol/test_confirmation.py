@@ -5,12 +5,12 @@ from itertools import repeat
 
 import pytest
 
-from perago_runtime.protocol.head_fence import PROBE_LASTS, HeadFence
-from perago_runtime.protocol.hook import HOOK_KEY
-from perago_runtime.protocol.names import Location
+from perago_runtime.ports.hook import HOOK_KEY
+from perago_runtime.ports.names import Location
+from perago_runtime.ports.store import MergeRefused
+from perago_runtime.protocol.publishing.head_fence import PROBE_LASTS, HeadFence
+from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.protocol.source import Source
-from perago_runtime.protocol.staging import Edits
-from perago_runtime.protocol.store import MergeRefused
 from perago_runtime.protocol.unattended import publish_unattended
 from tests.protocol.story import FILES, WORK, Actor, story
 from tests.simulation.faults import (

@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import pytest
 
 from perago_runtime.errors import StaleAttempt
-from perago_runtime.protocol.attempt_fence import RunReader
-from perago_runtime.protocol.head_fence import HeadFence
-from perago_runtime.protocol.turns import LONGEST_TURN
+from perago_runtime.protocol.permission.attempt_fence import RunReader
+from perago_runtime.protocol.publishing.head_fence import HeadFence
+from perago_runtime.protocol.publishing.turns import LONGEST_TURN
 from tests.protocol.story import story
 from tests.simulation.faults import before, slow, stall
 from tests.simulation.safeguards import WITHOUT

@@ -3,8 +3,8 @@
 import pytest
 
 from perago_runtime.errors import Rejected
-from perago_runtime.protocol.head_fence import PROBE_TRIES, HeadFence
-from perago_runtime.protocol.store import MergeRefused
+from perago_runtime.ports.store import MergeRefused
+from perago_runtime.protocol.publishing.head_fence import PROBE_TRIES, HeadFence
 from tests.protocol.story import story
 from tests.simulation.faults import busy, lose_reply
 

@@ -7,8 +7,8 @@ from itertools import cycle
 from perago_runtime.authoring.controls import PublishBudget
 from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.errors import TaskFailed
-from perago_runtime.protocol.head_fence import HeadFence
-from perago_runtime.protocol.hook import HOOK, HOOK_KEY
+from perago_runtime.ports.hook import HOOK, HOOK_KEY
+from perago_runtime.protocol.publishing.head_fence import HeadFence
 from tests.simulation import faults
 from tests.simulation.job import ScriptedJob
 from tests.simulation.store import REPOSITORY, TARGET

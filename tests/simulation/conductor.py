@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from perago_runtime.errors import NotFound
-from perago_runtime.protocol.orchestrator import OPEN_TASK, Completed, Delivery, Failed, Run, TaskRecord
+from perago_runtime.ports.orchestrator import OPEN_TASK, Completed, Delivery, Failed, Run, TaskRecord
 
 
 @dataclass

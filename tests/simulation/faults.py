@@ -1,6 +1,6 @@
 """What can go wrong at a port call. A fault is a function that is given the `Call` before it is sent."""
 
-from perago_runtime.protocol.store import MergeBusy
+from perago_runtime.ports.store import MergeBusy
 from tests.simulation.network import NEVER
 
 RESET = 0.2

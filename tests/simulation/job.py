@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from perago_runtime.authoring.controls import PublishBudget
 from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.protocol.attempt import work_in_folder
-from perago_runtime.protocol.publish import Product
-from perago_runtime.protocol.staging import Edits
+from perago_runtime.protocol.publishing.publish import Product
+from perago_runtime.protocol.publishing.staging import Edits
 
 
 @dataclass

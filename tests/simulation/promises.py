@@ -9,8 +9,8 @@ import math
 from itertools import pairwise
 
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.hook import HOOK_KEY
-from perago_runtime.protocol.orchestrator import Completed, Failed
+from perago_runtime.ports.hook import HOOK_KEY
+from perago_runtime.ports.orchestrator import Completed, Failed
 from tests.simulation.store import TARGET, changed, changes
 
 WHOLE = "1, all or nothing"

@@ -4,16 +4,17 @@ import asyncio
 from contextlib import asynccontextmanager
 from dataclasses import replace
 
-from perago_runtime.protocol import attempt_fence, classify, confirm
-from perago_runtime.protocol.confirm import Confirmation
-from perago_runtime.protocol.head_fence import HeadFence
-from perago_runtime.protocol.lease import Lease
-from perago_runtime.protocol.orchestrator import Completed, Delivery
-from perago_runtime.protocol.permit import AttemptPermit
-from perago_runtime.protocol.publish import Publisher
-from perago_runtime.protocol.staging import Stager
-from perago_runtime.protocol.stamp import EXPECTED_HEAD
-from perago_runtime.protocol.survey import Surveyor
+from perago_runtime.ports.orchestrator import Completed, Delivery
+from perago_runtime.ports.stamp import EXPECTED_HEAD
+from perago_runtime.protocol.permission import attempt_fence
+from perago_runtime.protocol.permission.lease import Lease
+from perago_runtime.protocol.permission.permit import AttemptPermit
+from perago_runtime.protocol.publishing import classify, confirm
+from perago_runtime.protocol.publishing.confirm import Confirmation
+from perago_runtime.protocol.publishing.head_fence import HeadFence
+from perago_runtime.protocol.publishing.publish import Publisher
+from perago_runtime.protocol.publishing.staging import Stager
+from perago_runtime.protocol.publishing.survey import Surveyor
 from tests.simulation.conductor import OrchestratorPort
 from tests.simulation.loop import PROCESS
 from tests.simulation.store import TARGET, StorePort

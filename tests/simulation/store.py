@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from perago_runtime.errors import NotFound
-from perago_runtime.protocol.hook import HOOK_KEY
-from perago_runtime.protocol.stamp import EXPECTED_HEAD
-from perago_runtime.protocol.store import Commit, Difference, Entry, MergeRefused, StaleHead
+from perago_runtime.ports.hook import HOOK_KEY
+from perago_runtime.ports.stamp import EXPECTED_HEAD
+from perago_runtime.ports.store import Commit, Difference, Entry, MergeRefused, StaleHead
 
 REPOSITORY, TARGET = "sales", "main"
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from perago_runtime.protocol.store import Repository
+from perago_runtime.ports.store import Repository
 from tests.simulation.__main__ import main
 from tests.simulation.chaos import KINDS
 from tests.simulation.promises import FAIL_CLOSED, NO_LOST_UPDATE, NO_STACKING, WHOLE

@@ -7,11 +7,11 @@ from itertools import count
 from random import Random
 
 from perago_runtime.errors import PeragoError, Unavailable
+from perago_runtime.ports.hook import HOOK, HOOK_KEY
+from perago_runtime.ports.observer import Observer
 from perago_runtime.protocol.attempt import Attempt
-from perago_runtime.protocol.attempt_fence import RunReader
-from perago_runtime.protocol.hook import HOOK, HOOK_KEY
 from perago_runtime.protocol.job import Services
-from perago_runtime.protocol.observer import Observer
+from perago_runtime.protocol.permission.attempt_fence import RunReader
 from tests.simulation.conductor import Conductor, OrchestratorPort
 from tests.simulation.faults import lose_request
 from tests.simulation.loop import PROCESS, VirtualLoop

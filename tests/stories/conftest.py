@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 
 from perago_runtime.backends.choose import Backends
-from perago_runtime.protocol.names import Location
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.prepare import prepare
+from perago_runtime.ports.names import Location
+from perago_runtime.ports.observer import Observer
 from perago_runtime.settings import Settings
+from perago_runtime.upkeep.prepare import prepare
 from tests.support import eventually
 
 MODULE = """\

@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from perago_runtime.protocol.hook import HOOK, HOOK_KEY
+from perago_runtime.ports.hook import HOOK, HOOK_KEY
 
 TASK = "from pathlib import Path\ndef task(path: Path):\n    (path / 'a').write_text('1')\n"
 

@@ -9,7 +9,7 @@ import pytest
 
 from perago_runtime import PeragoError
 from perago_runtime.backends.choose import Backends
-from perago_runtime.protocol.hook import HOOK, HOOK_KEY
+from perago_runtime.ports.hook import HOOK, HOOK_KEY
 from perago_runtime.settings import Settings
 from tests.support import eventually
 

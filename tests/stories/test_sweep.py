@@ -1,6 +1,6 @@
 import time
 
-from perago_runtime.protocol.private_branches import PrivateBranch
+from perago_runtime.ports.private_branches import PrivateBranch
 from tests.servers.launch import free_port
 
 NOW, LONG_AGO = int(time.time()), int(time.time()) - 25 * 3600

@@ -9,8 +9,8 @@ import pytest
 from perago_runtime import Workflow, task
 from perago_runtime.backends.embedded.orchestrator import EmbeddedOrchestrator
 from perago_runtime.backends.embedded.store import EmbeddedStore
+from perago_runtime.ports.observer import Observer
 from perago_runtime.protocol.job import Services
-from perago_runtime.protocol.observer import Observer
 from perago_runtime.worker.breaker import Breaker
 from perago_runtime.worker.worker import Worker
 from perago_runtime.workflows.builtin.job import builtin_jobs

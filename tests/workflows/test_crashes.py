@@ -11,11 +11,11 @@ from perago_runtime import history, submit
 from perago_runtime.api.submit import RunHandle
 from perago_runtime.authoring.loading import load_one
 from perago_runtime.backends.choose import Backends
-from perago_runtime.protocol.names import Location
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.prepare import prepare
-from perago_runtime.protocol.wire import workspace_json
+from perago_runtime.ports.names import Location
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.wire import workspace_json
 from perago_runtime.settings import load_settings
+from perago_runtime.upkeep.prepare import prepare
 from perago_runtime.workflows.program import NO_DELAYS, program_for
 from tests.support import eventually
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from perago_runtime.protocol.orchestrator import NotYet, Run, TaskRecord
+from perago_runtime.ports.orchestrator import NotYet, Run, TaskRecord
 from perago_runtime.workflows.turns import take_turn
 
 

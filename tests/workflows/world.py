@@ -15,12 +15,12 @@ from perago_runtime import Workflow
 from perago_runtime.authoring.loading import gather
 from perago_runtime.authoring.task import definition_of
 from perago_runtime.backends.choose import Backends
-from perago_runtime.protocol.head_fence import HeadFence
+from perago_runtime.ports.names import ACTIONS, Location
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.wire import workspace_json
 from perago_runtime.protocol.job import Services
-from perago_runtime.protocol.names import ACTIONS, Location
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.prepare import prepare
-from perago_runtime.protocol.wire import workspace_json
+from perago_runtime.protocol.publishing.head_fence import HeadFence
+from perago_runtime.upkeep.prepare import prepare
 from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.worker.call import FunctionFailed, perform
 from perago_runtime.worker.worker import Worker

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from perago_runtime.authoring.specs import WorkspaceSpec
-from perago_runtime.protocol.head_fence import HeadFence
-from perago_runtime.protocol.names import Location
-from perago_runtime.protocol.observer import Observer
+from perago_runtime.ports.names import Location
+from perago_runtime.ports.observer import Observer
+from perago_runtime.protocol.publishing.head_fence import HeadFence
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.workspace.folders import Folders

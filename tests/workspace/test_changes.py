@@ -8,7 +8,7 @@ import socket
 import pytest
 
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.head_fence import HeadFence
+from perago_runtime.protocol.publishing.head_fence import HeadFence
 from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.workspace import folder
 from perago_runtime.workspace.folders import Folders

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.hook import HOOK, HOOK_KEY
-from perago_runtime.protocol.store import Entry
+from perago_runtime.ports.hook import HOOK, HOOK_KEY
+from perago_runtime.ports.store import Entry
 from perago_runtime.workspace import keys
 from perago_runtime.workspace.folders import Folders
 from tests.workspace.site import Spy, tree, write

@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.store import LocalFile
+from perago_runtime.ports.store import LocalFile
 from perago_runtime.workspace.folders import Folders
 from tests.workspace.site import write
 

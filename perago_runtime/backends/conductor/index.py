@@ -12,7 +12,7 @@ from typing import Any
 from perago_runtime.backends.conductor.api import Api, ServerError
 from perago_runtime.backends.network import retrying
 from perago_runtime.errors import PeragoError, Rejected, Unauthorized
-from perago_runtime.protocol.orchestrator import Json, RunSummary, note_definition
+from perago_runtime.ports.orchestrator import Json, RunSummary, note_definition
 
 PAGE = 100
 SPARE_WORDS = 400

@@ -10,9 +10,9 @@ from urllib.parse import quote
 from perago_runtime.backends.conductor.api import Api
 from perago_runtime.backends.network import retrying
 from perago_runtime.errors import NotFound, PeragoError, Rejected, Unavailable
-from perago_runtime.protocol.orchestrator import Json, Offloaded
-from perago_runtime.protocol.stamp import compact_json
-from perago_runtime.protocol.wire import MAX_OUTPUT_BYTES
+from perago_runtime.ports.orchestrator import Json, Offloaded
+from perago_runtime.ports.stamp import compact_json
+from perago_runtime.ports.wire import MAX_OUTPUT_BYTES
 
 KEPT_BYTES = 32 * 1024 * 1024
 """Every look at a run would fetch its payloads again. What is stored under a path never changes."""

@@ -14,8 +14,8 @@ from perago_runtime.backends.conductor.offloaded import Payloads
 from perago_runtime.backends.documents import read_delivery, read_run, read_task, task_result, task_to_domain
 from perago_runtime.backends.network import Throttled
 from perago_runtime.errors import NotFound, Rejected, Unauthorized, Unavailable
-from perago_runtime.protocol.clock import now
-from perago_runtime.protocol.orchestrator import (
+from perago_runtime.ports.clock import now
+from perago_runtime.ports.orchestrator import (
     OPEN_RUN,
     Delivery,
     Json,
@@ -25,8 +25,8 @@ from perago_runtime.protocol.orchestrator import (
     RunSummary,
     TaskRecord,
 )
-from perago_runtime.protocol.payloads import check_params
-from perago_runtime.protocol.wire import storable
+from perago_runtime.ports.payloads import check_params
+from perago_runtime.ports.wire import storable
 from perago_runtime.settings import Settings
 from perago_runtime.text import public_url
 

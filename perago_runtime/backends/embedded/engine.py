@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from perago_runtime.backends.embedded import tasks
 from perago_runtime.backends.embedded.tasks import Document
 from perago_runtime.errors import NotFound, Rejected
-from perago_runtime.protocol.orchestrator import OPEN_TASK
+from perago_runtime.ports.orchestrator import OPEN_TASK
 
 Start = Callable[[Document], str]
 """Starts a registered workflow from Conductor's StartWorkflowRequest, and returns the run's id."""

@@ -19,8 +19,8 @@ from perago_runtime.backends.embedded.owners import Owners
 from perago_runtime.backends.embedded.runs import MIGRATIONS, Runs, millis
 from perago_runtime.backends.embedded.tasks import Document
 from perago_runtime.errors import NotFound
-from perago_runtime.protocol.clock import now
-from perago_runtime.protocol.orchestrator import (
+from perago_runtime.ports.clock import now
+from perago_runtime.ports.orchestrator import (
     KILLED,
     OPEN_RUN,
     OPEN_TASK,

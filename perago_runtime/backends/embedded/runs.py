@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from perago_runtime.backends.embedded.engine import decide, next_deadline
 from perago_runtime.backends.embedded.tasks import Document
 from perago_runtime.errors import NotFound
-from perago_runtime.protocol.orchestrator import Json
+from perago_runtime.ports.orchestrator import Json
 
 T = TypeVar("T")
 

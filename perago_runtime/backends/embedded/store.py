@@ -12,9 +12,9 @@ from perago_runtime.backends.embedded.blobs import Blobs
 from perago_runtime.backends.embedded.database import Database
 from perago_runtime.backends.embedded.formats import MIGRATIONS
 from perago_runtime.backends.embedded.tables import LOCAL, Tables
-from perago_runtime.protocol.names import Location, check_repository
-from perago_runtime.protocol.stamp import EXPECTED_HEAD
-from perago_runtime.protocol.store import (
+from perago_runtime.ports.names import Location, check_repository
+from perago_runtime.ports.stamp import EXPECTED_HEAD
+from perago_runtime.ports.store import (
     Commit,
     CommitId,
     Difference,

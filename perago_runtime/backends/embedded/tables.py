@@ -14,8 +14,8 @@ from typing import Any
 
 from perago_runtime.backends.embedded.trees import Trees, as_entry, as_fields
 from perago_runtime.errors import NotFound, Rejected
-from perago_runtime.protocol.names import MAX_KEY_BYTES, check_branch
-from perago_runtime.protocol.store import Commit, CommitId, Entry
+from perago_runtime.ports.names import MAX_KEY_BYTES, check_branch
+from perago_runtime.ports.store import Commit, CommitId, Entry
 
 LOCAL = "local"
 """The repository that is always embedded, and is made at its first use."""

@@ -14,7 +14,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
-from perago_runtime.protocol.store import Difference, Entry
+from perago_runtime.ports.store import Difference, Entry
 
 _WIDTH = 32
 """The most that a node holds."""

@@ -13,7 +13,7 @@ from aiohttp import ClientResponse
 from perago_runtime.backends.lakefs.failures import Failures
 from perago_runtime.backends.lakefs.http import timeouts
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.store import LocalFile
+from perago_runtime.ports.store import LocalFile
 from perago_runtime.workspace.progress import Meter
 from perago_runtime.workspace.reading import content
 

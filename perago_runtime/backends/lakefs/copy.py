@@ -17,7 +17,7 @@ from perago_runtime.backends.lakefs.objects import Labels, read_entry
 from perago_runtime.backends.lakefs.pace import each
 from perago_runtime.backends.lakefs.upload import upload
 from perago_runtime.errors import NotFound, PeragoError
-from perago_runtime.protocol.store import CommitId, LocalFile
+from perago_runtime.ports.store import CommitId, LocalFile
 
 _MISREAD = re.compile(r"s3://.*[%+?]", re.DOTALL)
 """lakeFS does not encode a copy's source, so S3 would take this address for another, which may exist."""

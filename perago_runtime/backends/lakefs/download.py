@@ -14,7 +14,7 @@ from perago_runtime.backends.lakefs.channel import Channel, PresignedUrl, Storag
 from perago_runtime.backends.lakefs.failures import Failures, StorageFailure, StorageFailures
 from perago_runtime.backends.lakefs.pace import each
 from perago_runtime.errors import Rejected, Unavailable
-from perago_runtime.protocol.store import CommitId, Entry
+from perago_runtime.ports.store import CommitId, Entry
 from perago_runtime.workspace.disk import NEW_FILE, Opened, write_at
 from perago_runtime.workspace.progress import Meter
 

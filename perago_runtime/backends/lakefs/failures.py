@@ -9,10 +9,10 @@ from urllib.parse import urlsplit
 
 from perago_runtime.backends.network import Throttled, unreachable
 from perago_runtime.errors import NotFound, PeragoError, Rejected, Unauthorized, Unavailable
-from perago_runtime.protocol.hook import STALE_HEAD
-from perago_runtime.protocol.names import ACTIONS
-from perago_runtime.protocol.private_branches import PREFIX
-from perago_runtime.protocol.store import MergeBusy, MergeRefused, StaleHead
+from perago_runtime.ports.hook import STALE_HEAD
+from perago_runtime.ports.names import ACTIONS
+from perago_runtime.ports.private_branches import PREFIX
+from perago_runtime.ports.store import MergeBusy, MergeRefused, StaleHead
 from perago_runtime.text import public_url
 
 _HOOK_IS_DOWN = re.compile(r'status code: (5\d\d|408|429)|(Post|Get) "http')

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from perago_runtime.protocol.store import Entry, LocalFile
+from perago_runtime.ports.store import Entry, LocalFile
 
 EXECUTABLE = "perago-executable"
 """The key of the object metadata that carries the executable bit."""

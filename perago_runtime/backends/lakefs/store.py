@@ -19,8 +19,8 @@ from perago_runtime.backends.lakefs.objects import read_entry
 from perago_runtime.backends.lakefs.transfer import Transfer
 from perago_runtime.backends.network import retrying
 from perago_runtime.errors import NotFound, Rejected, UsageError
-from perago_runtime.protocol.names import check_branch, check_repository
-from perago_runtime.protocol.store import Commit, CommitId, Difference, Entry, LocalFile
+from perago_runtime.ports.names import check_branch, check_repository
+from perago_runtime.ports.store import Commit, CommitId, Difference, Entry, LocalFile
 from perago_runtime.settings import Settings
 
 COMMIT_SECONDS = 600.0

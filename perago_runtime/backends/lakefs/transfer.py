@@ -11,7 +11,7 @@ from perago_runtime.backends.lakefs.pace import each
 from perago_runtime.backends.lakefs.side_loop import SideLoop
 from perago_runtime.backends.lakefs.upload import upload
 from perago_runtime.errors import Rejected, Unavailable
-from perago_runtime.protocol.store import CommitId, Entry, LocalFile
+from perago_runtime.ports.store import CommitId, Entry, LocalFile
 
 DELETE_BATCH = 1000
 

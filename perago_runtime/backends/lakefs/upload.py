@@ -13,7 +13,7 @@ from perago_runtime.backends.lakefs.failures import StorageFailures
 from perago_runtime.backends.lakefs.multipart import Multipart
 from perago_runtime.backends.lakefs.objects import Labels
 from perago_runtime.backends.lakefs.pace import each
-from perago_runtime.protocol.store import LocalFile
+from perago_runtime.ports.store import LocalFile
 from perago_runtime.workspace.progress import Meter
 from perago_runtime.workspace.reading import size_of
 

@@ -9,7 +9,7 @@ from opentelemetry.metrics import Meter
 
 from perago_runtime.authoring.specs import MetricSpec
 from perago_runtime.errors import PeragoError, PublishFenceError, StaleAttempt
-from perago_runtime.protocol.budget import ShuttingDown
+from perago_runtime.protocol.permission.budget import ShuttingDown
 from perago_runtime.worker.telemetry.instruments import OUTCOMES, Instruments
 from perago_runtime.worker.telemetry.user_metrics import UserMetrics
 

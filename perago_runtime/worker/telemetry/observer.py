@@ -14,7 +14,7 @@ from opentelemetry.sdk.resources import Resource
 from opentelemetry.sdk.trace import SpanProcessor
 
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.orchestrator import Delivery
+from perago_runtime.ports.orchestrator import Delivery
 from perago_runtime.text import printable
 from perago_runtime.worker.logs import LogObserver
 from perago_runtime.worker.telemetry.meters import Meters

@@ -17,8 +17,8 @@ from opentelemetry.sdk.trace.export import BatchSpanProcessor
 
 from perago_runtime import __version__
 from perago_runtime.errors import UsageError
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.orchestrator import Delivery
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.orchestrator import Delivery
 from perago_runtime.worker.exports import Exports
 from perago_runtime.worker.logs import LogObserver
 from perago_runtime.worker.telemetry.meters import Meters

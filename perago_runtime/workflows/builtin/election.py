@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from perago_runtime.protocol.orchestrator import OPEN_RUN
+from perago_runtime.ports.orchestrator import OPEN_RUN
 from perago_runtime.workflows.builtin.order import Order
 from perago_runtime.workflows.ledger import Ledger, leads
 from perago_runtime.workflows.manifest import PLAN

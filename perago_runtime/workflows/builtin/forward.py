@@ -8,17 +8,17 @@ from contextlib import suppress
 from dataclasses import replace
 
 from perago_runtime.errors import NotFound, PeragoError
-from perago_runtime.protocol.classify import check_parent
-from perago_runtime.protocol.names import Location, key_prefix
-from perago_runtime.protocol.orchestrator import OPEN_RUN, Json, Run
-from perago_runtime.protocol.payloads import if_readable
-from perago_runtime.protocol.publish import Product, Publisher
+from perago_runtime.ports.names import Location, key_prefix
+from perago_runtime.ports.orchestrator import OPEN_RUN, Json, Run
+from perago_runtime.ports.payloads import if_readable
+from perago_runtime.ports.stamp import Stamp, params_digest, read_stamp
+from perago_runtime.ports.store import Commit, CommitId, MergeRefused
+from perago_runtime.ports.wire import read_workspace, workspace_json
+from perago_runtime.protocol.publishing.classify import check_parent
+from perago_runtime.protocol.publishing.publish import Product, Publisher
+from perago_runtime.protocol.publishing.staging import Snapshot
+from perago_runtime.protocol.publishing.survey import commits_between
 from perago_runtime.protocol.source import Source
-from perago_runtime.protocol.staging import Snapshot
-from perago_runtime.protocol.stamp import Stamp, params_digest, read_stamp
-from perago_runtime.protocol.store import Commit, CommitId, MergeRefused
-from perago_runtime.protocol.survey import commits_between
-from perago_runtime.protocol.wire import read_workspace, workspace_json
 from perago_runtime.worker.outline import fill_workflow_params
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.builtin.stamps import since, stamped

@@ -6,12 +6,12 @@ from contextlib import suppress
 from typing import Any
 
 from perago_runtime.errors import PeragoError, TaskInputError
-from perago_runtime.protocol.directions import idempotency_key
-from perago_runtime.protocol.names import Location
-from perago_runtime.protocol.orchestrator import OPEN_RUN, Json, Offloaded, Run
-from perago_runtime.protocol.payloads import if_readable
-from perago_runtime.protocol.stamp import compact_json
-from perago_runtime.protocol.wire import read_workspace, workspace_json
+from perago_runtime.ports.directions import idempotency_key
+from perago_runtime.ports.names import Location
+from perago_runtime.ports.orchestrator import OPEN_RUN, Json, Offloaded, Run
+from perago_runtime.ports.payloads import if_readable
+from perago_runtime.ports.stamp import compact_json
+from perago_runtime.ports.wire import read_workspace, workspace_json
 from perago_runtime.workflows.builtin.election import win_election
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.builtin.undo import shut_out

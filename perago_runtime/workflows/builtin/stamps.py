@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from perago_runtime.errors import PublishFenceError
-from perago_runtime.protocol.names import short
+from perago_runtime.ports.names import short
+from perago_runtime.ports.stamp import Stamp, UnreadableStamp, read_stamp
+from perago_runtime.ports.store import Commit
+from perago_runtime.protocol.publishing.survey import commits_between
 from perago_runtime.protocol.source import Source
-from perago_runtime.protocol.stamp import Stamp, UnreadableStamp, read_stamp
-from perago_runtime.protocol.store import Commit
-from perago_runtime.protocol.survey import commits_between
 
 
 async def since(source: Source) -> list[Commit]:

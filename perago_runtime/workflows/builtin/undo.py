@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from perago_runtime.errors import PeragoError, PublishFenceError
-from perago_runtime.protocol.names import key_prefix, short
-from perago_runtime.protocol.orchestrator import Json
-from perago_runtime.protocol.publish import Product
+from perago_runtime.ports.names import key_prefix, short
+from perago_runtime.ports.orchestrator import Json
+from perago_runtime.ports.stamp import Stamp
+from perago_runtime.ports.store import Commit, CommitId, Difference, Repository
+from perago_runtime.protocol.publishing.publish import Product
+from perago_runtime.protocol.publishing.staging import Edits, Snapshot, restored, within
 from perago_runtime.protocol.source import Source
-from perago_runtime.protocol.staging import Edits, Snapshot, restored, within
-from perago_runtime.protocol.stamp import Stamp
-from perago_runtime.protocol.store import Commit, CommitId, Difference, Repository
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.builtin.stamps import since, stamped, stamps
 

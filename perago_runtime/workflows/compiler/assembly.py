@@ -14,7 +14,7 @@ from typing import Any
 from perago_runtime.authoring.steps import SignalStep, SleepStep, Step, TaskStep, writes
 from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.authoring.workflow import ChildStep, Workflow, blamed, declared
-from perago_runtime.protocol.directions import OnAdvance
+from perago_runtime.ports.directions import OnAdvance
 from perago_runtime.workflows.compiler import constructs as make
 from perago_runtime.workflows.compiler import patterns
 from perago_runtime.workflows.compiler.bindings import EMPTY, Bindings, Value, result_of

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 from perago_runtime.authoring.controls import TaskControls
 from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.authoring.taskdef import render_taskdef
-from perago_runtime.protocol.directions import write_directions
+from perago_runtime.ports.directions import write_directions
 from perago_runtime.workflows.manifest import KEY, Manifest, helper
 
 Node: TypeAlias = dict[str, Any]

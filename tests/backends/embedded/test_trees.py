@@ -8,7 +8,7 @@ import pytest
 
 from perago_runtime.backends.embedded.store import EmbeddedStore
 from perago_runtime.backends.embedded.trees import Trees
-from perago_runtime.protocol.store import Entry
+from perago_runtime.ports.store import Entry
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import time
 import pytest
 
 from perago_runtime.errors import Rejected, Unauthorized, Unavailable, UsageError
-from perago_runtime.protocol.store import LocalFile
+from perago_runtime.ports.store import LocalFile
 from tests.workspace.site import tree, write
 
 OBJECTS = "/objects$"

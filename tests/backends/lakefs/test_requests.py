@@ -7,7 +7,7 @@ import pytest
 
 from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.errors import Rejected
-from perago_runtime.protocol.observer import Observer
+from perago_runtime.ports.observer import Observer
 from tests.workspace.site import tree, write
 
 MANY = {f"d{number % 7}/f{number}": b"%d" % number for number in range(2100)}

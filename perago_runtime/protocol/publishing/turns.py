@@ -9,7 +9,7 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from perago_runtime.protocol.names import Location
+from perago_runtime.ports.names import Location
 
 LONGEST_TURN = 3.0
 """Seconds after which the next goes ahead, since one that is stuck must not hold up the others."""

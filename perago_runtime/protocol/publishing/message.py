@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from perago_runtime.protocol.classify import Intent
-from perago_runtime.protocol.names import key_prefix, short
-from perago_runtime.protocol.staging import Change, Edits
-from perago_runtime.protocol.stamp import Stamp
+from perago_runtime.ports.names import key_prefix, short
+from perago_runtime.ports.stamp import Stamp
+from perago_runtime.protocol.publishing.classify import Intent
+from perago_runtime.protocol.publishing.staging import Change, Edits
 
 LINK = "::lakefs::Conductor::url[url:ui]"
 """lakeFS's web UI shows metadata of this shape as an "Open Conductor UI" button."""

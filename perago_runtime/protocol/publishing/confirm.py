@@ -8,14 +8,14 @@ from itertools import count
 from random import Random
 
 from perago_runtime.errors import PeragoError, Unavailable
-from perago_runtime.protocol.budget import Window
-from perago_runtime.protocol.classify import check_parent
-from perago_runtime.protocol.clock import answered_by, back_off, now
-from perago_runtime.protocol.names import Location
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.stamp import PUBLICATION, Strength
-from perago_runtime.protocol.store import Commit, CommitId, MergeBusy, MergeRefused, Repository
-from perago_runtime.protocol.survey import commits_between
+from perago_runtime.ports.clock import answered_by, back_off, now
+from perago_runtime.ports.names import Location
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.stamp import PUBLICATION, Strength
+from perago_runtime.ports.store import Commit, CommitId, MergeBusy, MergeRefused, Repository
+from perago_runtime.protocol.permission.budget import Window
+from perago_runtime.protocol.publishing.classify import check_parent
+from perago_runtime.protocol.publishing.survey import commits_between
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,8 +3,8 @@
 import pytest
 
 from perago_runtime.errors import TaskFailed, TaskInputError, TaskTerminalError
-from perago_runtime.protocol import wire
-from perago_runtime.protocol.orchestrator import Offloaded, TaskRecord
+from perago_runtime.ports import wire
+from perago_runtime.ports.orchestrator import Offloaded, TaskRecord
 from tests.protocol.story import story
 
 MAIN = {"repository": "sales", "branch": "main"}

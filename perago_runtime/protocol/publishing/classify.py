@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 from perago_runtime.errors import PeragoError, PublishFenceError, StaleAttempt
-from perago_runtime.protocol.directions import OnAdvance
-from perago_runtime.protocol.names import Location, key_prefix, short
-from perago_runtime.protocol.orchestrator import Json
-from perago_runtime.protocol.stamp import Stamp, UnreadableStamp, read_stamp
-from perago_runtime.protocol.store import Commit, CommitId
+from perago_runtime.ports.directions import OnAdvance
+from perago_runtime.ports.names import Location, key_prefix, short
+from perago_runtime.ports.orchestrator import Json
+from perago_runtime.ports.stamp import Stamp, UnreadableStamp, read_stamp
+from perago_runtime.ports.store import Commit, CommitId
 
 
 @dataclass(frozen=True, slots=True)

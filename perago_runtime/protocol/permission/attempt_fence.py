@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from perago_runtime.errors import NotFound, Rejected, StaleAttempt
-from perago_runtime.protocol.orchestrator import OPEN_RUN, Delivery, Orchestrator, Run, TaskRecord
+from perago_runtime.ports.orchestrator import OPEN_RUN, Delivery, Orchestrator, Run, TaskRecord
 
 WIDE = 10
 """From so many tasks, three small reads cost less than the whole run."""

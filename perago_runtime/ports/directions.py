@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Literal, TypeAlias
 
 from perago_runtime.errors import PeragoError, TaskInputError
-from perago_runtime.protocol.orchestrator import Json
+from perago_runtime.ports.orchestrator import Json
 
 KEY = "perago"
 FORMAT = 1

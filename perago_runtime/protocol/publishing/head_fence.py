@@ -12,14 +12,14 @@ from itertools import count
 from typing import Literal, TypeAlias
 
 from perago_runtime.errors import PublishFenceError, Unavailable
-from perago_runtime.protocol.clock import back_off, now
-from perago_runtime.protocol.hook import HOOK_KEY, MAX_HOOK_BYTES, check_hook_format
-from perago_runtime.protocol.names import ACTIONS, Location
-from perago_runtime.protocol.private_branches import PrivateBranch
-from perago_runtime.protocol.scratch import Scratch
-from perago_runtime.protocol.stamp import EXPECTED_HEAD, Strength
-from perago_runtime.protocol.store import CommitId, Entry, MergeBusy, Repository, StaleHead
-from perago_runtime.protocol.turns import Turns
+from perago_runtime.ports.clock import back_off, now
+from perago_runtime.ports.hook import HOOK_KEY, MAX_HOOK_BYTES, check_hook_format
+from perago_runtime.ports.names import ACTIONS, Location
+from perago_runtime.ports.private_branches import PrivateBranch
+from perago_runtime.ports.stamp import EXPECTED_HEAD, Strength
+from perago_runtime.ports.store import CommitId, Entry, MergeBusy, Repository, StaleHead
+from perago_runtime.protocol.publishing.scratch import Scratch
+from perago_runtime.protocol.publishing.turns import Turns
 
 FenceMode: TypeAlias = Literal["auto", "hard", "soft"]
 

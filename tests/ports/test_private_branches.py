@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from perago_runtime.protocol.names import check_branch
-from perago_runtime.protocol.private_branches import PrivateBranch
+from perago_runtime.ports.names import check_branch
+from perago_runtime.ports.private_branches import PrivateBranch
 
 # Branches outlive the release that made them, and a later one must still be able to sweep them.
 NAME = "perago-stage-b3a9-t_2e1-1760000000-ff-418d3ef7"

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from itertools import takewhile
 
 from perago_runtime.errors import PublishFenceError
-from perago_runtime.protocol.classify import Advance, Intent, Plan, classify, sort_out
-from perago_runtime.protocol.names import Location, short
-from perago_runtime.protocol.staging import within
-from perago_runtime.protocol.store import Commit, CommitId, Repository
+from perago_runtime.ports.names import Location, short
+from perago_runtime.ports.store import Commit, CommitId, Repository
+from perago_runtime.protocol.publishing.classify import Advance, Intent, Plan, classify, sort_out
+from perago_runtime.protocol.publishing.staging import within
 
 MAX_COMMITS = 10_000
 

@@ -7,9 +7,9 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
 from random import Random
 
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.private_branches import PrivateBranch
-from perago_runtime.protocol.store import CommitId, Repository
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.private_branches import PrivateBranch
+from perago_runtime.ports.store import CommitId, Repository
 
 CLEAN_UP_SECONDS = 5.0
 

@@ -6,9 +6,9 @@ from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
 
 from perago_runtime.errors import NotFound, Unavailable
-from perago_runtime.protocol.orchestrator import KILLED, OPEN_RUN, OPEN_TASK, Orchestrator
-from perago_runtime.protocol.private_branches import PREFIX, PrivateBranch
-from perago_runtime.protocol.store import Repository
+from perago_runtime.ports.orchestrator import KILLED, OPEN_RUN, OPEN_TASK, Orchestrator
+from perago_runtime.ports.private_branches import PREFIX, PrivateBranch
+from perago_runtime.ports.store import Repository
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.clock import now
+from perago_runtime.ports.clock import now
 
 
 class Alarm:

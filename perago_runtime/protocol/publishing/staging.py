@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 from typing import TypeAlias, assert_never
 
 from perago_runtime.errors import Unavailable
-from perago_runtime.protocol.classify import Publish
-from perago_runtime.protocol.names import ACTIONS
-from perago_runtime.protocol.scratch import Scratch
-from perago_runtime.protocol.store import CommitId, Difference, LocalFile, MergeRefused, Repository
+from perago_runtime.ports.names import ACTIONS
+from perago_runtime.ports.store import CommitId, Difference, LocalFile, MergeRefused, Repository
+from perago_runtime.protocol.publishing.classify import Publish
+from perago_runtime.protocol.publishing.scratch import Scratch
 
 _MESSAGE = "Staged by perago"
 

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from perago_runtime.errors import PeragoError, TaskInputError
-from perago_runtime.protocol.names import Location
-from perago_runtime.protocol.orchestrator import Failed, Json, TaskRecord
-from perago_runtime.protocol.stamp import compact_json
+from perago_runtime.ports.names import Location
+from perago_runtime.ports.orchestrator import Failed, Json, TaskRecord
+from perago_runtime.ports.stamp import compact_json
 
 MAX_OUTPUT_BYTES = 3 * 1024 * 1024
 """Conductor moves anything larger to external storage, where the next task cannot read it."""

@@ -9,12 +9,12 @@ from datetime import UTC, datetime
 from typing import Literal, TypeAlias
 
 from perago_runtime.errors import NotFound, Unauthorized, Unavailable
-from perago_runtime.protocol.names import short
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.orchestrator import Offloaded, Orchestrator
-from perago_runtime.protocol.stamp import Stamp, UnreadableStamp, read_stamp
-from perago_runtime.protocol.store import Commit, CommitId, Repository
-from perago_runtime.protocol.wire import published_ref
+from perago_runtime.ports.names import short
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.orchestrator import Offloaded, Orchestrator
+from perago_runtime.ports.stamp import Stamp, UnreadableStamp, read_stamp
+from perago_runtime.ports.store import Commit, CommitId, Repository
+from perago_runtime.ports.wire import published_ref
 
 State: TypeAlias = Literal["published", "superseded", "unconfirmed", "undone", "external"]
 

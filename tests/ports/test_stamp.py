@@ -1,6 +1,6 @@
 import pytest
 
-from perago_runtime.protocol.stamp import Stamp, UnreadableStamp, params_digest, read_stamp
+from perago_runtime.ports.stamp import Stamp, UnreadableStamp, params_digest, read_stamp
 
 # Users' histories hold stamps like this one. Never edit it: every release must read it.
 FORMAT_1 = {

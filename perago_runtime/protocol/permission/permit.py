@@ -10,13 +10,13 @@ from typing import TypeVar
 
 from perago_runtime.authoring.controls import PublishBudget
 from perago_runtime.errors import PeragoError, StaleAttempt, Unavailable
-from perago_runtime.protocol.alarm import Alarm
-from perago_runtime.protocol.attempt_fence import RunReader
-from perago_runtime.protocol.budget import Budget, BudgetSpent, ShuttingDown, Window
-from perago_runtime.protocol.clock import answered_by, back_off, now
-from perago_runtime.protocol.lease import Lease
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.orchestrator import Delivery, Outcome, Run
+from perago_runtime.ports.clock import answered_by, back_off, now
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.orchestrator import Delivery, Outcome, Run
+from perago_runtime.protocol.permission.alarm import Alarm
+from perago_runtime.protocol.permission.attempt_fence import RunReader
+from perago_runtime.protocol.permission.budget import Budget, BudgetSpent, ShuttingDown, Window
+from perago_runtime.protocol.permission.lease import Lease
 
 T = TypeVar("T")
 

@@ -7,18 +7,18 @@ from itertools import count
 from typing import Protocol
 
 from perago_runtime.errors import PublishFenceError, Rejected
-from perago_runtime.protocol.budget import Window
-from perago_runtime.protocol.classify import Intent, Publish, Reuse
-from perago_runtime.protocol.clock import back_off, now
-from perago_runtime.protocol.confirm import Confirmation, MergeRequest
-from perago_runtime.protocol.head_fence import HeadFence
-from perago_runtime.protocol.message import commit_message, commit_metadata, summary
-from perago_runtime.protocol.orchestrator import Json
-from perago_runtime.protocol.scratch import Scratch
-from perago_runtime.protocol.staging import Change, Edits, Snapshot, Stager
-from perago_runtime.protocol.stamp import Strength, compact_json
-from perago_runtime.protocol.store import CommitId
-from perago_runtime.protocol.survey import Survey, Surveyor
+from perago_runtime.ports.clock import back_off, now
+from perago_runtime.ports.orchestrator import Json
+from perago_runtime.ports.stamp import Strength, compact_json
+from perago_runtime.ports.store import CommitId
+from perago_runtime.protocol.permission.budget import Window
+from perago_runtime.protocol.publishing.classify import Intent, Publish, Reuse
+from perago_runtime.protocol.publishing.confirm import Confirmation, MergeRequest
+from perago_runtime.protocol.publishing.head_fence import HeadFence
+from perago_runtime.protocol.publishing.message import commit_message, commit_metadata, summary
+from perago_runtime.protocol.publishing.scratch import Scratch
+from perago_runtime.protocol.publishing.staging import Change, Edits, Snapshot, Stager
+from perago_runtime.protocol.publishing.survey import Survey, Surveyor
 
 LEAST_ROUNDS = 30
 LEAST_PATIENCE = 300.0

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from perago_runtime.authoring.controls import PublishBudget
 from perago_runtime.errors import PeragoError
-from perago_runtime.protocol.clock import now
-from perago_runtime.protocol.lease import Lease
+from perago_runtime.ports.clock import now
+from perago_runtime.protocol.permission.lease import Lease
 
 LEAST_SECONDS = 0.05
 """How far a field that the author did not set may shrink."""

@@ -9,8 +9,8 @@ from __future__ import annotations
 import re
 
 from perago_runtime.errors import PublishFenceError
-from perago_runtime.protocol.names import ACTIONS
-from perago_runtime.protocol.stamp import EXPECTED_HEAD
+from perago_runtime.ports.names import ACTIONS
+from perago_runtime.ports.stamp import EXPECTED_HEAD
 
 HOOK_FORMAT = 1
 HOOK_KEY = f"{ACTIONS}perago_fence.yaml"

@@ -7,10 +7,10 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
 from perago_runtime.errors import PeragoError, StaleAttempt
-from perago_runtime.protocol.attempt_fence import RunReader
-from perago_runtime.protocol.clock import answered_by, now
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.orchestrator import Delivery
+from perago_runtime.ports.clock import answered_by, now
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.orchestrator import Delivery
+from perago_runtime.protocol.permission.attempt_fence import RunReader
 
 
 class Lease:

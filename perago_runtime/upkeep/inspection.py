@@ -7,12 +7,12 @@ from contextlib import aclosing, suppress
 from dataclasses import dataclass
 
 from perago_runtime.errors import NotFound
-from perago_runtime.protocol.history import HistoryEntry, read_history
-from perago_runtime.protocol.names import Location, key_prefix, short
-from perago_runtime.protocol.observer import Observer
-from perago_runtime.protocol.orchestrator import Orchestrator
-from perago_runtime.protocol.stamp import Stamp, UnreadableStamp, read_stamp
-from perago_runtime.protocol.store import CommitId, Difference, Repository
+from perago_runtime.ports.names import Location, key_prefix, short
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.orchestrator import Orchestrator
+from perago_runtime.ports.stamp import Stamp, UnreadableStamp, read_stamp
+from perago_runtime.ports.store import CommitId, Difference, Repository
+from perago_runtime.upkeep.history import HistoryEntry, read_history
 
 SMALL_BYTES = 64 * 1024
 MOST_TEXT_DIFFS = 20

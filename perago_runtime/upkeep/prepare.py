@@ -6,13 +6,13 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass
 
 from perago_runtime.errors import PublishFenceError
-from perago_runtime.protocol.head_fence import HeadFence, has_hook, list_actions, probe, rehearse
-from perago_runtime.protocol.hook import HOOK, HOOK_KEY, MAX_HOOK_BYTES, check_hook_format
-from perago_runtime.protocol.names import Location
-from perago_runtime.protocol.observer import Observer
+from perago_runtime.ports.hook import HOOK, HOOK_KEY, MAX_HOOK_BYTES, check_hook_format
+from perago_runtime.ports.names import Location
+from perago_runtime.ports.observer import Observer
+from perago_runtime.ports.store import CommitId, Repository
+from perago_runtime.protocol.publishing.head_fence import HeadFence, has_hook, list_actions, probe, rehearse
+from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.protocol.source import Source
-from perago_runtime.protocol.staging import Edits
-from perago_runtime.protocol.store import CommitId, Repository
 from perago_runtime.protocol.unattended import publish_unattended, unowned_scratch
 
 

@@ -10,9 +10,9 @@ from typing import Any
 
 from perago_runtime.authoring.problems import locate
 from perago_runtime.errors import NotFound, PeragoError, TaskInputError
-from perago_runtime.protocol import directions
-from perago_runtime.protocol.orchestrator import Json, Offloaded, Orchestrator, Run, TaskRecord
-from perago_runtime.protocol.stamp import compact_json
+from perago_runtime.ports import directions
+from perago_runtime.ports.orchestrator import Json, Offloaded, Orchestrator, Run, TaskRecord
+from perago_runtime.ports.stamp import compact_json
 
 ALWAYS_INDEXED = 200 * 1024
 """Bytes of JSON whose words fit PostgreSQL's 1 MiB, whatever they are."""

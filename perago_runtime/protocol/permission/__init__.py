@@ -1,0 +1,1 @@
+"""Whether an attempt may still merge and report. Start with `permit.py`."""

@@ -1,0 +1,1 @@
+"""How work becomes one commit on a branch. Start with `publish.py`."""
