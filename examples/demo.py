@@ -14,6 +14,7 @@ from perago_runtime.authoring.loading import load_one
 from perago_runtime.backends.embedded.orchestrator import EmbeddedOrchestrator
 from perago_runtime.backends.embedded.store import EmbeddedStore
 from perago_runtime.cli.log import print_table
+from perago_runtime.execution.pool import Children
 from perago_runtime.ports.names import Location, short
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.wire import workspace_json
@@ -22,7 +23,6 @@ from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.upkeep.history import read_history
 from perago_runtime.worker.assembly import function_jobs
-from perago_runtime.worker.children import Children
 from perago_runtime.workflows.local import run_here
 from perago_runtime.workflows.lone_task import lone_workflow
 from perago_runtime.workspace.copying import additions

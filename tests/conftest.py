@@ -19,7 +19,7 @@ from tests.servers import Conductor, LakeFS
 from tests.support.cli import Perago
 from tests.support.proxy import Proxy
 
-pytest_plugins = ["tests.servers.plugin", "tests.support.parts"]
+pytest_plugins = ["tests.servers.plugin", "tests.support.parts", "tests.worker.stage"]
 
 SETTINGS = ("CONDUCTOR_", "LAKECTL_", "OTEL_", "PERAGO_")
 PROXIES = {"HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY", "NO_PROXY"}

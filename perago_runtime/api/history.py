@@ -6,12 +6,12 @@ import weakref
 from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
 
-from perago_runtime.api.bridge import Bridge
 from perago_runtime.backends.choose import Backends
+from perago_runtime.execution.bridge import Bridge
 from perago_runtime.ports.names import Location
 from perago_runtime.settings import Settings, load_settings
+from perago_runtime.telemetry.logs import LogObserver
 from perago_runtime.upkeep.history import HistoryEntry, read_history
-from perago_runtime.worker.logs import LogObserver
 
 
 def history(location: str) -> Iterator[HistoryEntry]:

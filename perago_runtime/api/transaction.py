@@ -12,18 +12,18 @@ from pathlib import Path
 from types import TracebackType
 from typing import Literal, Self
 
-from perago_runtime.api.bridge import Bridge
 from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import PeragoError, UsageError
+from perago_runtime.execution.bridge import Bridge
+from perago_runtime.execution.open_files import OpenFiles
 from perago_runtime.ports.names import Location
 from perago_runtime.protocol.publishing.head_fence import HeadFence
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.settings import load_settings
+from perago_runtime.telemetry.logs import LogObserver
 from perago_runtime.threads import on_disk
-from perago_runtime.worker.logs import LogObserver
-from perago_runtime.worker.open_files import OpenFiles
 from perago_runtime.workspace.disk import remove
 from perago_runtime.workspace.folder import Folder
 from perago_runtime.workspace.folders import Folders

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from perago_runtime.worker.children import Children
-from perago_runtime.worker.logs import LogObserver
+from perago_runtime.execution.pool import Children
+from perago_runtime.telemetry.logs import LogObserver
 
 
 def open_code(targets: Sequence[str] | None, *, only_one: bool = False) -> Children:

@@ -15,10 +15,10 @@ from perago_runtime.cli.frame import FAILED, open_backends
 from perago_runtime.cli.output import note, print_json, say, warn
 from perago_runtime.cli.params import read_params
 from perago_runtime.errors import PeragoError, TaskDefinitionError, UsageError
+from perago_runtime.execution.pool import Children
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.payloads import check_params
 from perago_runtime.text import read_text
-from perago_runtime.worker.children import Children
 from perago_runtime.workflows.definitions import Definitions, definitions_of
 from perago_runtime.workflows.fitness import check_fitness
 from perago_runtime.workflows.schedules import schedule_for, schedule_name

@@ -24,7 +24,7 @@ from perago_runtime.errors import (
     UsageError,
 )
 from perago_runtime.settings import load_settings
-from perago_runtime.worker.log_format import log_to_stderr
+from perago_runtime.telemetry.log_format import log_to_stderr
 
 FAILED = 1
 WRONG_USAGE = 2

@@ -18,9 +18,9 @@ from perago_runtime.cli.output import coloured, note, to_json
 from perago_runtime.ports.names import Location, short
 from perago_runtime.ports.stamp import Stamp
 from perago_runtime.ports.store import Commit
+from perago_runtime.telemetry.logs import LogObserver
 from perago_runtime.text import printable
 from perago_runtime.upkeep.history import HistoryEntry, read_history
-from perago_runtime.worker.logs import LogObserver
 
 COLOURS = {"published": "green", "superseded": "yellow", "unconfirmed": "red", "undone": "magenta"}
 

@@ -7,8 +7,8 @@ from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import print_json, say, warn
 from perago_runtime.diagnosis.lakefs import look_before_preparing
 from perago_runtime.ports.names import Location, short
+from perago_runtime.telemetry.logs import CommandObserver
 from perago_runtime.upkeep import prepare as preparing
-from perago_runtime.worker.logs import CommandObserver
 
 
 async def prepare(location: LocationArgument, as_json: AsJson = False, embedded: Embedded = False) -> None:

@@ -13,18 +13,18 @@ from typing import Annotated
 
 import typer
 
-from perago_runtime.api import replay as replaying
-from perago_runtime.api.caller import CallerRunner
 from perago_runtime.authoring.loading import load
 from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.cli.arguments import AsJson, Embedded, Target
 from perago_runtime.cli.frame import FAILED, open_backends
 from perago_runtime.cli.output import counted, note, print_json, say
 from perago_runtime.cli.show import print_changes
+from perago_runtime.diagnosis import replay as replaying
 from perago_runtime.errors import UsageError
-from perago_runtime.worker.call import FunctionFailed
-from perago_runtime.worker.log_format import log_to_stderr
-from perago_runtime.worker.logs import LogObserver
+from perago_runtime.execution.call import FunctionFailed
+from perago_runtime.execution.caller import CallerRunner
+from perago_runtime.telemetry.log_format import log_to_stderr
+from perago_runtime.telemetry.logs import LogObserver
 
 
 def replay(

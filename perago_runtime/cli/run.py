@@ -17,6 +17,7 @@ from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import counted, note, warn
 from perago_runtime.cli.params import read_params
 from perago_runtime.errors import TaskInputError, UsageError
+from perago_runtime.execution.outline import Outline
 from perago_runtime.ports.names import Location, key_prefix, short
 from perago_runtime.ports.orchestrator import TaskRecord
 from perago_runtime.ports.store import CommitId
@@ -25,9 +26,8 @@ from perago_runtime.protocol.job import Services
 from perago_runtime.protocol.publishing.head_fence import HeadFence
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.unattended import publish_unattended
+from perago_runtime.telemetry.logs import CommandObserver
 from perago_runtime.worker.assembly import outlined_jobs
-from perago_runtime.worker.logs import CommandObserver
-from perago_runtime.worker.outline import Outline
 from perago_runtime.workflows.builtin.job import outlined_builtins
 from perago_runtime.workflows.local import answers_for, run_here
 from perago_runtime.workflows.manifest import StepEntry

@@ -14,10 +14,10 @@ from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import coloured, counted, print_json, say
 from perago_runtime.ports.names import Location, key_prefix, short
 from perago_runtime.ports.stamp import Stamp, UnreadableStamp
+from perago_runtime.telemetry.logs import LogObserver
 from perago_runtime.text import printable
 from perago_runtime.upkeep.history import HistoryEntry
 from perago_runtime.upkeep.inspection import FileChange, Inspection, inspect_commit
-from perago_runtime.worker.logs import LogObserver
 from perago_runtime.workspace.copying import copy_out
 from perago_runtime.workspace.spelling import LOCALE
 

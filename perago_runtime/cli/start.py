@@ -8,11 +8,11 @@ import typer
 
 from perago_runtime.backends.choose import Backends
 from perago_runtime.cli.arguments import Domain, Embedded, Targets
+from perago_runtime.execution.pool import Children
 from perago_runtime.protocol.job import Services
 from perago_runtime.protocol.publishing.head_fence import HeadFence
 from perago_runtime.settings import load_settings
 from perago_runtime.worker.assembly import outlined_jobs
-from perago_runtime.worker.children import Children
 from perago_runtime.worker.service import Service
 from perago_runtime.worker.startup import require_settings
 from perago_runtime.workflows.builtin.job import outlined_builtins

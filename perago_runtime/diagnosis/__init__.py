@@ -1,4 +1,4 @@
-"""Checking that a set-up can work, and saying how to mend what cannot."""
+"""Finding out what is wrong: with a set-up, or with a past attempt, by replaying it."""
 
 from __future__ import annotations
 

@@ -19,9 +19,9 @@ from perago_runtime.ports.orchestrator import Delivery
 from perago_runtime.ports.store import CommitId, LocalFile, Repository
 from perago_runtime.protocol.job import Services
 from perago_runtime.protocol.source import Source
+from perago_runtime.telemetry.logs import LogObserver
 from perago_runtime.testing.faults import Fault, orchestrator_with
 from perago_runtime.upkeep.history import HistoryEntry, read_history
-from perago_runtime.worker.logs import LogObserver
 from perago_runtime.workspace.copying import additions
 from perago_runtime.workspace.folders import Folders
 

@@ -6,19 +6,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from perago_runtime.api.caller import CallerRunner
 from perago_runtime.authoring.loading import gather
 from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.authoring.values import ParamsCodec
 from perago_runtime.authoring.workflow import Workflow
 from perago_runtime.errors import UsageError
+from perago_runtime.execution.call import Call, Listener
+from perago_runtime.execution.caller import CallerRunner
 from perago_runtime.ports.orchestrator import TaskRecord
 from perago_runtime.ports.wire import workspace_json
 from perago_runtime.testing.faults import Fault
 from perago_runtime.testing.sandbox import MAIN, Files, sandbox
 from perago_runtime.upkeep.history import HistoryEntry
 from perago_runtime.worker.assembly import function_jobs
-from perago_runtime.worker.call import Call, Listener
 from perago_runtime.workflows.builtin.job import builtin_jobs
 from perago_runtime.workflows.local import answers_for, run_here
 from perago_runtime.workflows.manifest import StepEntry

@@ -1,1 +1,1 @@
-"""The worker: polling for attempts, and running their functions in child processes."""
+"""The worker: a long-lived process that polls for attempts, and carries each one out."""

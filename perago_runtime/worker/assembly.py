@@ -7,11 +7,11 @@ from typing import Any
 
 from perago_runtime.authoring.loading import Loaded
 from perago_runtime.authoring.task import TaskDefinition
+from perago_runtime.execution.call import Runner
+from perago_runtime.execution.outline import Ask, Outline, outline_of
 from perago_runtime.protocol.job import Job, Services
 from perago_runtime.threads import in_thread
-from perago_runtime.worker.call import Runner
 from perago_runtime.worker.function_job import FunctionJob
-from perago_runtime.worker.outline import Ask, Outline, outline_of
 from perago_runtime.workspace.folders import Folders
 
 

@@ -7,6 +7,9 @@ from functools import partial
 
 from perago_runtime.authoring.controls import PublishBudget
 from perago_runtime.authoring.specs import WorkspaceSpec
+from perago_runtime.execution.call import Call, FunctionFailed, Runner
+from perago_runtime.execution.launch_folder import file_time, written_since
+from perago_runtime.execution.outline import Ask, TaskOutline, check_task_params
 from perago_runtime.ports.directions import Directions, idempotency_key
 from perago_runtime.ports.orchestrator import Delivery, Json, Run
 from perago_runtime.ports.wire import MAX_REASON
@@ -15,11 +18,8 @@ from perago_runtime.protocol.job import Assignment
 from perago_runtime.protocol.publishing.publish import Product
 from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.protocol.source import Source
+from perago_runtime.telemetry.task_log import TaskLog
 from perago_runtime.threads import in_thread
-from perago_runtime.worker.call import Call, FunctionFailed, Runner
-from perago_runtime.worker.launch_folder import file_time, written_since
-from perago_runtime.worker.outline import Ask, TaskOutline, check_task_params
-from perago_runtime.worker.task_log import TaskLog
 from perago_runtime.workspace.folders import Folders
 
 

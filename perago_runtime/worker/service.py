@@ -17,22 +17,22 @@ from perago_runtime.authoring.controls import PublishBudget
 from perago_runtime.authoring.specs import MetricSpec
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import PeragoError
+from perago_runtime.execution.outline import TaskOutline
+from perago_runtime.execution.pool import STOP_SECONDS, Children
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import Delivery, Json
 from perago_runtime.protocol.job import Job, Services
 from perago_runtime.settings import Settings
+from perago_runtime.telemetry.exports import Exports
+from perago_runtime.telemetry.log_format import Style, log_to_stderr
+from perago_runtime.telemetry.logs import LogObserver
 from perago_runtime.worker import startup
 from perago_runtime.worker.breaker import Breaker
-from perago_runtime.worker.children import STOP_SECONDS, Children
-from perago_runtime.worker.exports import Exports
 from perago_runtime.worker.health import Health, listening
-from perago_runtime.worker.log_format import Style, log_to_stderr
-from perago_runtime.worker.logs import LogObserver
-from perago_runtime.worker.outline import TaskOutline
 from perago_runtime.worker.worker import Worker
 
 if TYPE_CHECKING:
-    from perago_runtime.worker.telemetry.providers import Telemetry
+    from perago_runtime.telemetry.otel.providers import Telemetry
 
 SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
@@ -122,7 +122,7 @@ class Service:
         exports = Exports.read(self._settings.otel)
         if not (self._listen is not None or exports.traces or exports.metrics):
             return
-        from perago_runtime.worker.telemetry.providers import Telemetry
+        from perago_runtime.telemetry.otel.providers import Telemetry
 
         with _in_environment(self._settings.otel):
             self._telemetry = telemetry = Telemetry(exports, serves_page=self._listen is not None)

@@ -16,8 +16,8 @@ from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import Completed, Delivery, Failed, Outcome, Released
 from perago_runtime.protocol.attempt import Attempt
 from perago_runtime.protocol.job import Job, Services
+from perago_runtime.telemetry.logs import LogObserver
 from perago_runtime.worker.breaker import Breaker
-from perago_runtime.worker.logs import LogObserver
 from perago_runtime.worker.queues import Queue, Queues
 
 LONG_POLL = 0.5

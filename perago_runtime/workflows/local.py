@@ -12,7 +12,7 @@ from perago_runtime.errors import PeragoError
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import Delivery, Json, TaskRecord
 from perago_runtime.protocol.job import Job, Services
-from perago_runtime.worker.logs import LogObserver
+from perago_runtime.telemetry.logs import LogObserver
 from perago_runtime.worker.worker import Worker
 from perago_runtime.workflows.control import cancel
 from perago_runtime.workflows.ledger import attempts

@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from perago_runtime.worker.logs import EVENTS
+from perago_runtime.telemetry.logs import EVENTS
 from tests.deploy.tools import (
     alert_rules,
     dashboard_queries,

@@ -5,8 +5,8 @@ import re
 import yaml
 
 from perago_runtime import PublishBudget, __version__
-from perago_runtime.worker.process import EXIT_SECONDS
-from perago_runtime.worker.telemetry.providers import FLUSH_SECONDS
+from perago_runtime.execution.process import EXIT_SECONDS
+from perago_runtime.telemetry.otel.providers import FLUSH_SECONDS
 from tests.deploy.tools import (
     DEPLOY,
     alert_rules,

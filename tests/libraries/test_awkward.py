@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.docs.test_examples import follow
-from tests.worker.lives import run_steps, write
+from tests.execution.lives import run_steps, write
 
 pytestmark = pytest.mark.timeout(900)
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.execution.lives import events
 from tests.support.waiting import eventually
-from tests.worker.lives import events
 
 TASKS = Path(__file__).with_name("tasks") / "everyday.py"
 KEEPS_ITS_PROCESS = {"polars", "pyarrow", "scikit_learn", "httpx"}

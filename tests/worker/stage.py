@@ -2,12 +2,13 @@
 
 import json
 import uuid
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import httpx
 import psutil
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.cli import Process
@@ -156,3 +157,17 @@ def are_gone(pids):
             return True
 
     return all(map(is_gone, pids))
+
+
+@pytest.fixture
+def stage(conductor, perago, tmp_path):
+    """For tasks with no folder."""
+    with closing(Stage(conductor, perago, tmp_path)) as made:
+        yield made
+
+
+@pytest.fixture
+def lake(conductor, lakefs, perago, tmp_path):
+    """A stage with a repository."""
+    with closing(Stage(conductor, perago, tmp_path, lakefs)) as made:
+        yield made

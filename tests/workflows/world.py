@@ -15,6 +15,7 @@ from perago_runtime import Workflow
 from perago_runtime.authoring.loading import gather
 from perago_runtime.authoring.task import definition_of
 from perago_runtime.backends.choose import Backends
+from perago_runtime.execution.call import FunctionFailed, perform
 from perago_runtime.ports.names import ACTIONS, Location
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.wire import workspace_json
@@ -22,7 +23,6 @@ from perago_runtime.protocol.job import Services
 from perago_runtime.protocol.publishing.head_fence import HeadFence
 from perago_runtime.upkeep.prepare import prepare
 from perago_runtime.worker.assembly import function_jobs
-from perago_runtime.worker.call import FunctionFailed, perform
 from perago_runtime.worker.worker import Worker
 from perago_runtime.workflows import control
 from perago_runtime.workflows.builtin.job import builtin_jobs

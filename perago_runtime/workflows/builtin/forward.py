@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from perago_runtime.errors import NotFound, PeragoError
+from perago_runtime.execution.outline import fill_workflow_params
 from perago_runtime.ports.names import Location, key_prefix
 from perago_runtime.ports.orchestrator import OPEN_RUN, Json, Run
 from perago_runtime.ports.payloads import if_readable
@@ -19,7 +20,6 @@ from perago_runtime.protocol.publishing.publish import Product, Publisher
 from perago_runtime.protocol.publishing.staging import Snapshot
 from perago_runtime.protocol.publishing.survey import commits_between
 from perago_runtime.protocol.source import Source
-from perago_runtime.worker.outline import fill_workflow_params
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.builtin.stamps import since, stamped
 from perago_runtime.workflows.private import branch_name, copy_of, newest, pinned

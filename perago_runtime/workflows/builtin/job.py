@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from perago_runtime.authoring.loading import Loaded
 from perago_runtime.authoring.workflow import Workflow
 from perago_runtime.errors import TaskInputError
+from perago_runtime.execution.outline import Ask, Outline, outline_of
 from perago_runtime.ports.orchestrator import Json
 from perago_runtime.protocol.job import Assignment, Job, Services
 from perago_runtime.worker.assembly import ask_here
-from perago_runtime.worker.outline import Ask, Outline, outline_of
 from perago_runtime.workflows.builtin import forward, plan, undo
 from perago_runtime.workflows.builtin.order import Order
 from perago_runtime.workflows.compiler.constructs import builtin_name

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from perago_runtime.execution.outline import Ask
 from perago_runtime.ports.orchestrator import Json, Run, TaskRecord
 from perago_runtime.ports.wire import read_workspace
 from perago_runtime.protocol.job import Assignment, Services
 from perago_runtime.protocol.source import Source, pin
-from perago_runtime.worker.outline import Ask
 
 
 @dataclass(frozen=True)

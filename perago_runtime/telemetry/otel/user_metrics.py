@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from opentelemetry.metrics import Meter
 
 from perago_runtime.authoring.metrics import Kind, Measurement
+from perago_runtime.telemetry.otel.instruments import Gauge
+from perago_runtime.telemetry.otel.prometheus import family_name, plain_name
 from perago_runtime.text import printable
-from perago_runtime.worker.telemetry.instruments import Gauge
-from perago_runtime.worker.telemetry.prometheus import family_name, plain_name
 
 MAX_METRICS = 200
 MAX_SERIES = 200

@@ -14,6 +14,7 @@ from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import NotFound, PeragoError, UsageError
+from perago_runtime.execution.call import Call, Runner
 from perago_runtime.ports import payloads, wire
 from perago_runtime.ports.directions import read_directions
 from perago_runtime.ports.observer import Observer
@@ -22,7 +23,6 @@ from perago_runtime.ports.store import LocalFile
 from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.protocol.source import Source, pin
 from perago_runtime.upkeep.inspection import MOST_TEXT_DIFFS, SMALL_BYTES, FileChange, text_diff
-from perago_runtime.worker.call import Call, Runner
 from perago_runtime.worker.function_job import context_of
 from perago_runtime.workspace.folders import Folders
 

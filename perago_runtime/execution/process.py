@@ -19,10 +19,10 @@ from typing import Any
 from perago_runtime import errors
 from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.errors import PeragoError
+from perago_runtime.execution import keeper
+from perago_runtime.execution.call import FunctionFailed, Listener
+from perago_runtime.execution.output import Hear, Output
 from perago_runtime.ports.clock import now
-from perago_runtime.worker import keeper
-from perago_runtime.worker.call import FunctionFailed, Listener
-from perago_runtime.worker.output import Hear, Output
 
 EXIT_SECONDS = 3.0
 """How long a process that is not wanted any more has for its threads and exit handlers."""
@@ -142,7 +142,15 @@ class Process:
             # own keeps Ctrl-C from it. UTF-8 mode gives files the same names in any locale.
             self._keeper = await asyncio.create_subprocess_exec(
                 *(sys.executable, "-S", "-P", keeper.__file__, descriptor),
-                *(sys.executable, "-X", "utf8", "-P", "-m", "perago_runtime.worker.child", descriptor),
+                *(
+                    sys.executable,
+                    "-X",
+                    "utf8",
+                    "-P",
+                    "-m",
+                    "perago_runtime.execution.inside.child",
+                    descriptor,
+                ),
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
                 stderr=writing,

@@ -8,8 +8,8 @@ import pytest
 
 from perago_runtime import task
 from perago_runtime.testing import run_task
+from tests.execution.lives import run_steps, write
 from tests.support.waiting import eventually
-from tests.worker.lives import run_steps, write
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 

@@ -10,8 +10,8 @@ from opentelemetry.metrics import Meter
 from perago_runtime.authoring.specs import MetricSpec
 from perago_runtime.errors import PeragoError, PublishFenceError, StaleAttempt
 from perago_runtime.protocol.permission.budget import ShuttingDown
-from perago_runtime.worker.telemetry.instruments import OUTCOMES, Instruments
-from perago_runtime.worker.telemetry.user_metrics import UserMetrics
+from perago_runtime.telemetry.otel.instruments import OUTCOMES, Instruments
+from perago_runtime.telemetry.otel.user_metrics import UserMetrics
 
 _ALARMING_CODES = ("fence_breached", "outcome_unknown", "budget_spent", "process_died")
 

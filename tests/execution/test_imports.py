@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from perago_runtime import history
+from tests.execution.lives import events, write
 from tests.support.waiting import eventually
-from tests.worker.lives import events, write
 
 MEDDLES = """
     import argparse, logging.config, socket, warnings

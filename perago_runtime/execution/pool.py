@@ -10,11 +10,11 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar, cast
 
 from perago_runtime.authoring.loading import Loaded
 from perago_runtime.errors import PeragoError
+from perago_runtime.execution.call import Call, FunctionFailed, Listener
+from perago_runtime.execution.outline import Outline, answers_of, check_output, files_of, outline_of
+from perago_runtime.execution.process import EXIT_SECONDS, Message, Process, error_in
 from perago_runtime.ports.observer import Observer
 from perago_runtime.protocol.permission.budget import ShuttingDown
-from perago_runtime.worker.call import Call, FunctionFailed, Listener
-from perago_runtime.worker.outline import Outline, answers_of, check_output, files_of, outline_of
-from perago_runtime.worker.process import EXIT_SECONDS, Message, Process, error_in
 
 P = ParamSpec("P")
 T = TypeVar("T")

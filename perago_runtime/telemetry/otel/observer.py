@@ -14,11 +14,11 @@ from opentelemetry.sdk.resources import Resource
 from opentelemetry.sdk.trace import SpanProcessor
 
 from perago_runtime.errors import PeragoError
+from perago_runtime.execution.span_relay import unpack
 from perago_runtime.ports.orchestrator import Delivery
+from perago_runtime.telemetry.logs import LogObserver
+from perago_runtime.telemetry.otel.meters import Meters
 from perago_runtime.text import printable
-from perago_runtime.worker.logs import LogObserver
-from perago_runtime.worker.telemetry.meters import Meters
-from perago_runtime.worker.telemetry.span_relay import unpack
 
 _OF_THE_ATTEMPT = ("started", "published", "reused", "ended")
 """Events whose fields are attributes of the attempt's span, so that a trace can be found by its commit."""

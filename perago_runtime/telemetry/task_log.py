@@ -9,8 +9,8 @@ from typing import cast
 from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.errors import PeragoError
 from perago_runtime.protocol.job import Assignment
+from perago_runtime.telemetry.logs import progress_words
 from perago_runtime.text import printable
-from perago_runtime.worker.logs import progress_words
 
 PROGRESS_EVERY = 2.0
 SLOWEST_PROGRESS = 30.0

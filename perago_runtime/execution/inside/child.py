@@ -1,4 +1,4 @@
-"""The process that runs authors' code: `python -m perago_runtime.worker.child DESCRIPTOR`.
+"""The process that runs authors' code: `python -m perago_runtime.execution.inside.child DESCRIPTOR`.
 
 It imports the tasks once, serves calls and questions one at a time, and then exits as a script does. It
 loads no server's SDK. `docs/explanation/processes.md` tells its life.
@@ -27,15 +27,15 @@ from perago_runtime.authoring.awaiting import LOOP
 from perago_runtime.authoring.loading import Loaded, gather, load, load_one
 from perago_runtime.authoring.sources import Imported, watch_imports
 from perago_runtime.errors import PeragoError
-from perago_runtime.worker import keeper
-from perago_runtime.worker.call import Call, FunctionFailed, perform
-from perago_runtime.worker.habits import Habits
-from perago_runtime.worker.leftovers import Leftovers, reap
-from perago_runtime.worker.link import Line, Link
-from perago_runtime.worker.open_files import OpenFiles
-from perago_runtime.worker.outline import answers_of, declarations_of
-from perago_runtime.worker.output import Records
-from perago_runtime.worker.user_spans import UserSpans
+from perago_runtime.execution import keeper
+from perago_runtime.execution.call import Call, FunctionFailed, perform
+from perago_runtime.execution.inside.habits import Habits
+from perago_runtime.execution.inside.leftovers import Leftovers, reap
+from perago_runtime.execution.inside.link import Line, Link
+from perago_runtime.execution.inside.user_spans import UserSpans
+from perago_runtime.execution.open_files import OpenFiles
+from perago_runtime.execution.outline import answers_of, declarations_of
+from perago_runtime.execution.output import Records
 
 _LONGEST_TEXT = 64_000
 

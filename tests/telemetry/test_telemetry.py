@@ -7,7 +7,7 @@ import threading
 import pytest
 
 from perago_runtime.errors import UsageError
-from perago_runtime.worker.exports import Exports
+from perago_runtime.telemetry.exports import Exports
 from tests.support.waiting import eventually
 from tests.worker.fronts import Collector, attributes, http, serving
 

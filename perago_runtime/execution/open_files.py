@@ -18,8 +18,8 @@ from contextlib import suppress
 from typing import Any
 
 from perago_runtime.errors import PeragoError
-from perago_runtime.worker.keeper import children_of
-from perago_runtime.worker.pools import working_threads
+from perago_runtime.execution.idle_pools import working_threads
+from perago_runtime.execution.keeper import children_of
 
 _WINDING_DOWN_SECONDS = 0.2
 _WAIT = "Close files, and wait for the threads and subprocesses that write them."

@@ -11,13 +11,13 @@ from logging import DEBUG, ERROR, INFO, WARNING
 from typing import Any, cast
 
 from perago_runtime.errors import PeragoError, StaleAttempt
+from perago_runtime.execution.call import FunctionFailed
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import Delivery
 from perago_runtime.ports.wire import MAX_REASON
 from perago_runtime.protocol.permission.budget import ShuttingDown
+from perago_runtime.telemetry.log_format import current_style, logger
 from perago_runtime.text import printable
-from perago_runtime.worker.call import FunctionFailed
-from perago_runtime.worker.log_format import current_style, logger
 
 Fields = Mapping[str, Any]
 

@@ -8,7 +8,7 @@ import traceback
 from collections.abc import Iterator
 from types import FrameType
 
-from perago_runtime.worker.keeper import children_of
+from perago_runtime.execution.keeper import children_of
 
 _POOLS = (
     "concurrent.futures.",

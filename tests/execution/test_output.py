@@ -4,9 +4,9 @@ import asyncio
 import os
 from pathlib import Path
 
-from perago_runtime.worker.output import FIRST_LINES, LAST_LINES, LONGEST_LINE, Output
+from perago_runtime.execution.output import FIRST_LINES, LAST_LINES, LONGEST_LINE, Output
+from tests.execution.lives import events, write
 from tests.support.waiting import eventually
-from tests.worker.lives import events, write
 
 CHATTY = """
     import ctypes

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
 
-from perago_runtime.worker.call import Listener
+from perago_runtime.execution.call import Listener
 
 
 class UserSpans:
@@ -42,7 +42,7 @@ class UserSpans:
 
     @cached_property
     def _provider(self) -> Any:
-        from perago_runtime.worker.telemetry.span_relay import relaying_provider
+        from perago_runtime.execution.span_relay import relaying_provider
 
         return relaying_provider(self._relay)
 

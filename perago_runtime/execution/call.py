@@ -13,7 +13,7 @@ from perago_runtime.authoring.invoke import invoke, user_traceback
 from perago_runtime.authoring.metrics import Measurement, MetricRecorder
 from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.errors import PeragoError
-from perago_runtime.worker.open_files import OpenFiles
+from perago_runtime.execution.open_files import OpenFiles
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,9 +8,9 @@ from __future__ import annotations
 import gc
 import os
 
-from perago_runtime.worker.keeper import children_of
-from perago_runtime.worker.open_files import OpenFiles
-from perago_runtime.worker.pools import idle_subprocesses
+from perago_runtime.execution.idle_pools import idle_subprocesses
+from perago_runtime.execution.keeper import children_of
+from perago_runtime.execution.open_files import OpenFiles
 
 
 class Leftovers:

@@ -5,8 +5,8 @@ from opentelemetry.sdk.metrics import MeterProvider
 from prometheus_client.parser import text_string_to_metric_families
 
 from perago_runtime.authoring.metrics import Measurement
-from perago_runtime.worker.telemetry.prometheus import Page
-from perago_runtime.worker.telemetry.user_metrics import MAX_METRICS, MAX_SERIES, UserMetrics
+from perago_runtime.telemetry.otel.prometheus import Page
+from perago_runtime.telemetry.otel.user_metrics import MAX_METRICS, MAX_SERIES, UserMetrics
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.worker.lives import run_steps, write
+from tests.execution.lives import run_steps, write
 
 SURVEY = """
     import builtins, contextvars, decimal, gc, io, json, locale, random, resource, socket, tempfile, warnings

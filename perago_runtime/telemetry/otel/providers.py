@@ -19,11 +19,11 @@ from perago_runtime import __version__
 from perago_runtime.errors import UsageError
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import Delivery
-from perago_runtime.worker.exports import Exports
-from perago_runtime.worker.logs import LogObserver
-from perago_runtime.worker.telemetry.meters import Meters
-from perago_runtime.worker.telemetry.observer import TelemetryObserver, Tracing
-from perago_runtime.worker.telemetry.prometheus import Page
+from perago_runtime.telemetry.exports import Exports
+from perago_runtime.telemetry.logs import LogObserver
+from perago_runtime.telemetry.otel.meters import Meters
+from perago_runtime.telemetry.otel.observer import TelemetryObserver, Tracing
+from perago_runtime.telemetry.otel.prometheus import Page
 
 FLUSH_SECONDS = 2.0
 
