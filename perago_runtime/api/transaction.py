@@ -25,7 +25,7 @@ from perago_runtime.settings import load_settings
 from perago_runtime.telemetry.logs import LogObserver
 from perago_runtime.threads import on_disk
 from perago_runtime.workspace.disk import remove
-from perago_runtime.workspace.folder import Folder
+from perago_runtime.workspace.filled_folder import Folder
 from perago_runtime.workspace.folders import Folders
 
 

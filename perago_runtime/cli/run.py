@@ -34,9 +34,9 @@ from perago_runtime.workflows.manifest import StepEntry
 from perago_runtime.workflows.program import NO_DELAYS, Program, check_params, program_of
 from perago_runtime.workspace.copying import additions, copy_out
 from perago_runtime.workspace.folders import Folders
-from perago_runtime.workspace.keys import listed
-from perago_runtime.workspace.selection import Joint, Selection
-from perago_runtime.workspace.spelling import LOCALE
+from perago_runtime.workspace.paths.encoding import LOCALE
+from perago_runtime.workspace.paths.keys import listed
+from perago_runtime.workspace.paths.selection import Joint, Selection
 
 MOST_SLOTS = 8
 

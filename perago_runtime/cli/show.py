@@ -19,7 +19,7 @@ from perago_runtime.text import printable
 from perago_runtime.upkeep.history import HistoryEntry
 from perago_runtime.upkeep.inspection import FileChange, Inspection, inspect_commit
 from perago_runtime.workspace.copying import copy_out
-from perago_runtime.workspace.spelling import LOCALE
+from perago_runtime.workspace.paths.encoding import LOCALE
 
 _MOST_FILES = 200
 _DIFF_COLOURS = {"+": "green", "-": "red", "@": "cyan"}

@@ -16,13 +16,13 @@ from perago_runtime.ports.store import CommitId, Entry, LocalFile, Repository
 from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.protocol.source import Source
 from perago_runtime.threads import on_disk
+from perago_runtime.workspace.changes.reading import content, digest
+from perago_runtime.workspace.changes.scan import scan
 from perago_runtime.workspace.disk import Status, footprint, free_space, remove, too_little_room
-from perago_runtime.workspace.keys import check_paths, folders_of, is_marker, list_folder, listed
-from perago_runtime.workspace.placing import check_names, make_folders, naming_refusals
-from perago_runtime.workspace.reading import content, digest
-from perago_runtime.workspace.scan import scan
-from perago_runtime.workspace.selection import EVERYTHING, Selection
-from perago_runtime.workspace.spelling import LOCALE, UTF8
+from perago_runtime.workspace.paths.collisions import check_names, make_folders, naming_refusals
+from perago_runtime.workspace.paths.encoding import LOCALE, UTF8
+from perago_runtime.workspace.paths.keys import check_paths, folders_of, is_marker, list_folder, listed
+from perago_runtime.workspace.paths.selection import EVERYTHING, Selection
 
 _ALGORITHMS = {32: "md5", 64: "sha256"}
 

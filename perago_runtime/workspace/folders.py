@@ -12,16 +12,16 @@ from perago_runtime.ports.observer import Observer
 from perago_runtime.protocol.source import Source
 from perago_runtime.settings import DEFAULT_CACHE_SIZE, Settings
 from perago_runtime.threads import on_disk
-from perago_runtime.workspace.cache import Cache
+from perago_runtime.workspace.cache.eviction import Cache
+from perago_runtime.workspace.cache.layout import Root, family_of
+from perago_runtime.workspace.cache.local_copies import Ending, Neighbours
+from perago_runtime.workspace.cache.slot_in_use import Holding
 from perago_runtime.workspace.disk import disk_errors
-from perago_runtime.workspace.filling import Filling
-from perago_runtime.workspace.folder import Folder
-from perago_runtime.workspace.holding import Holding
-from perago_runtime.workspace.keys import list_folder
-from perago_runtime.workspace.neighbours import Ending, Neighbours
-from perago_runtime.workspace.root import Root, family_of
-from perago_runtime.workspace.selection import Selection
-from perago_runtime.workspace.spelling import LOCALE, UTF8
+from perago_runtime.workspace.download import Filling
+from perago_runtime.workspace.filled_folder import Folder
+from perago_runtime.workspace.paths.encoding import LOCALE, UTF8
+from perago_runtime.workspace.paths.keys import list_folder
+from perago_runtime.workspace.paths.selection import Selection
 
 _WAY_OUT = "Check that disk, or set PERAGO_WORKSPACE_ROOT to another."
 

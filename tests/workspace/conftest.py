@@ -8,7 +8,7 @@ import pytest
 from perago_runtime.backends.embedded.store import EmbeddedStore
 from perago_runtime.backends.lakefs.store import LakeFSStore
 from perago_runtime.settings import Settings
-from perago_runtime.workspace.filesystem import traits
+from perago_runtime.workspace.cache.capabilities import traits
 from tests.workspace.site import Site
 
 NOBODY = 65534

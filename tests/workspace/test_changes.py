@@ -10,7 +10,7 @@ import pytest
 from perago_runtime.errors import PeragoError
 from perago_runtime.protocol.publishing.head_fence import HeadFence
 from perago_runtime.protocol.unattended import publish_unattended
-from perago_runtime.workspace import folder
+from perago_runtime.workspace import filled_folder as folder
 from perago_runtime.workspace.folders import Folders
 from tests.workspace.site import write
 

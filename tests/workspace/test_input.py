@@ -9,8 +9,8 @@ import pytest
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.hook import HOOK, HOOK_KEY
 from perago_runtime.ports.store import Entry
-from perago_runtime.workspace import keys
 from perago_runtime.workspace.folders import Folders
+from perago_runtime.workspace.paths import keys
 from tests.workspace.site import Spy, tree, write
 
 AWKWARD = [

@@ -11,9 +11,9 @@ from pathlib import Path
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.store import Entry, LocalFile
 from perago_runtime.threads import heed_cancellation
+from perago_runtime.workspace.changes.reading import content, copy_bytes, size_of
 from perago_runtime.workspace.disk import NEW_FILE, Opened
 from perago_runtime.workspace.progress import Meter
-from perago_runtime.workspace.reading import content, copy_bytes, size_of
 
 
 class Blobs:

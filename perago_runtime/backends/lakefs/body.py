@@ -14,8 +14,8 @@ from perago_runtime.backends.lakefs.failures import Failures
 from perago_runtime.backends.lakefs.http import timeouts
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.store import LocalFile
+from perago_runtime.workspace.changes.reading import content
 from perago_runtime.workspace.progress import Meter
-from perago_runtime.workspace.reading import content
 
 _NEVER_BLOCKS = 32 * 1024
 """So little fits the socket's buffer, so writing it cannot stall."""

@@ -14,8 +14,8 @@ from perago_runtime.backends.lakefs.multipart import Multipart
 from perago_runtime.backends.lakefs.objects import Labels
 from perago_runtime.backends.lakefs.pace import each
 from perago_runtime.ports.store import LocalFile
+from perago_runtime.workspace.changes.reading import size_of
 from perago_runtime.workspace.progress import Meter
-from perago_runtime.workspace.reading import size_of
 
 
 async def upload(

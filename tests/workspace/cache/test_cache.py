@@ -13,9 +13,9 @@ from pathlib import Path
 import pytest
 
 from perago_runtime.errors import PeragoError, Unavailable
-from perago_runtime.workspace.cache import Cache
+from perago_runtime.workspace.cache.eviction import Cache
+from perago_runtime.workspace.cache.layout import Root
 from perago_runtime.workspace.folders import Folders
-from perago_runtime.workspace.root import Root
 from tests.workspace.site import Spy, tree, write
 
 FILES = {"a": b"old", "d/b": b"2", "d/e/c": b"3"}

@@ -15,9 +15,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from perago_runtime.workspace.cache.layout import FAMILY, Root
+from perago_runtime.workspace.cache.slot import Slot
 from perago_runtime.workspace.disk import free_space, too_little_room
-from perago_runtime.workspace.root import FAMILY, Root
-from perago_runtime.workspace.slot import Slot
 
 MAX_SLOTS = 256
 

@@ -13,10 +13,10 @@ from perago_runtime.errors import PeragoError
 from perago_runtime.ports.names import ACTIONS, MAX_KEY_BYTES
 from perago_runtime.ports.store import Entry, LocalFile
 from perago_runtime.threads import heed_cancellation
-from perago_runtime.workspace import keys
-from perago_runtime.workspace.content_types import UNKNOWN, content_type
+from perago_runtime.workspace.changes.content_types import UNKNOWN, content_type
 from perago_runtime.workspace.disk import Status, children
-from perago_runtime.workspace.spelling import Spelling
+from perago_runtime.workspace.paths import keys
+from perago_runtime.workspace.paths.encoding import Spelling
 
 
 @dataclass(slots=True)

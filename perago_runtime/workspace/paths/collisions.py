@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from perago_runtime.workspace.keys import unusable
+from perago_runtime.workspace.paths.keys import unusable
 
 _MERGED = "is changed by this file system, or taken for another name that differs only in case or accents"
 _BY_ERRNO = {

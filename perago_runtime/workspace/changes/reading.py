@@ -12,7 +12,7 @@ from perago_runtime.errors import PeragoError
 from perago_runtime.ports.store import LocalFile
 from perago_runtime.threads import heed_cancellation
 from perago_runtime.workspace.disk import Opened, write_at
-from perago_runtime.workspace.mentions import REACH, Mentions, note_mentions
+from perago_runtime.workspace.paths.mentions import REACH, Mentions, note_mentions
 
 CHUNK = 256 * 1024
 

@@ -17,13 +17,13 @@ from typing import TypeAlias
 
 from perago_runtime.ports.store import CommitId, Entry
 from perago_runtime.threads import on_disk
-from perago_runtime.workspace.cache import Cache
+from perago_runtime.workspace.cache.eviction import Cache
+from perago_runtime.workspace.cache.layout import FILLING, PARKING, Root, end_turn
+from perago_runtime.workspace.cache.manifest import Record, read_manifest
+from perago_runtime.workspace.cache.slot import FILES, KEPT, LOCK, try_lock
+from perago_runtime.workspace.changes.reading import copy_bytes, digest
 from perago_runtime.workspace.disk import NEW_FILE, Opened, remove
-from perago_runtime.workspace.manifest import Record, read_manifest
-from perago_runtime.workspace.mentions import Mentions
-from perago_runtime.workspace.reading import copy_bytes, digest
-from perago_runtime.workspace.root import FILLING, PARKING, Root, end_turn
-from perago_runtime.workspace.slot import FILES, KEPT, LOCK, try_lock
+from perago_runtime.workspace.paths.mentions import Mentions
 
 Ending: TypeAlias = dict[str, tuple[str, str] | None]
 """By a slot's name: the key and checksum that it announced, or None if it is parking."""

@@ -12,19 +12,19 @@ from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.store import LocalFile
 from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.threads import heed_cancellation, on_disk
-from perago_runtime.workspace import advice
+from perago_runtime.workspace.cache.local_copies import announce
+from perago_runtime.workspace.cache.manifest import Record
+from perago_runtime.workspace.changes import advice
+from perago_runtime.workspace.changes.origins import Origins
+from perago_runtime.workspace.changes.reading import digest, size_of, skim
+from perago_runtime.workspace.changes.scan import Scan, scan
 from perago_runtime.workspace.disk import Status, disk_errors
-from perago_runtime.workspace.filling import Filling
-from perago_runtime.workspace.keys import listed
-from perago_runtime.workspace.manifest import Record
-from perago_runtime.workspace.mentions import Mentions, mentions_in
-from perago_runtime.workspace.neighbours import announce
-from perago_runtime.workspace.origins import Origins
-from perago_runtime.workspace.reading import digest, size_of, skim
-from perago_runtime.workspace.scan import Scan, scan
-from perago_runtime.workspace.selection import Selection
-from perago_runtime.workspace.spelling import Spelling
-from perago_runtime.workspace.strays import Watch
+from perago_runtime.workspace.download import Filling
+from perago_runtime.workspace.paths.encoding import Spelling
+from perago_runtime.workspace.paths.keys import listed
+from perago_runtime.workspace.paths.mentions import Mentions, mentions_in
+from perago_runtime.workspace.paths.selection import Selection
+from perago_runtime.workspace.paths.strays import Watch
 
 _LARGE = 4 * 1024 * 1024
 """Files from this size are hashed during their upload. Smaller ones would take the GIL from it."""

@@ -10,7 +10,7 @@ from perago_runtime.errors import PeragoError
 from perago_runtime.ports.names import ACTIONS
 from perago_runtime.ports.store import CommitId, Entry, Repository
 from perago_runtime.threads import on_disk
-from perago_runtime.workspace.selection import EVERYTHING, Selection
+from perago_runtime.workspace.paths.selection import EVERYTHING, Selection
 
 MAX_FILES = 1_000_000
 MAX_NAME_BYTES = 255

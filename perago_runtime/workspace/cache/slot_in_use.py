@@ -13,14 +13,14 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
 from perago_runtime.threads import heed_cancellation
-from perago_runtime.workspace import manifest
-from perago_runtime.workspace.cache import Cache
+from perago_runtime.workspace.cache import manifest
+from perago_runtime.workspace.cache.capabilities import clock_passes, may_be_stood_in, may_have_writer, traits
+from perago_runtime.workspace.cache.eviction import Cache
+from perago_runtime.workspace.cache.layout import PARKING, Root
+from perago_runtime.workspace.cache.manifest import Record, read_manifest, write_manifest
+from perago_runtime.workspace.cache.slot import FILES, LOCK
 from perago_runtime.workspace.disk import NEW_FILE, Opened, Status, attributes, children, footprint, remove
-from perago_runtime.workspace.filesystem import clock_passes, may_be_stood_in, may_have_writer, traits
-from perago_runtime.workspace.keys import folders_of
-from perago_runtime.workspace.manifest import Record, read_manifest, write_manifest
-from perago_runtime.workspace.root import PARKING, Root
-from perago_runtime.workspace.slot import FILES, LOCK
+from perago_runtime.workspace.paths.keys import folders_of
 from perago_runtime.workspace.times import EARLIEST
 
 _BAIT = "bait"

@@ -6,9 +6,9 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 
 from perago_runtime.ports.store import Entry
-from perago_runtime.workspace.content_types import UNKNOWN, content_type
+from perago_runtime.workspace.cache.manifest import Record
+from perago_runtime.workspace.changes.content_types import UNKNOWN, content_type
 from perago_runtime.workspace.disk import Status
-from perago_runtime.workspace.manifest import Record
 
 
 class Origins:

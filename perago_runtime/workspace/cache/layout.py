@@ -21,8 +21,8 @@ from pathlib import Path
 
 from perago_runtime.authoring.specs import WorkspaceSpec
 from perago_runtime.errors import UsageError
-from perago_runtime.workspace.slot import KEPT, Slot, try_lock, unlock
-from perago_runtime.workspace.strays import clear_ghost, is_ghost
+from perago_runtime.workspace.cache.slot import KEPT, Slot, try_lock, unlock
+from perago_runtime.workspace.paths.strays import clear_ghost, is_ghost
 
 FAMILY = r"[a-z0-9-]+\.[0-9a-f]{16}"
 PARKING = ".parking"

@@ -8,8 +8,8 @@ import pytest
 
 from perago_runtime import transaction
 from perago_runtime.errors import PeragoError
+from tests.workspace.cache.test_sameness import THEN, stored_at
 from tests.workspace.site import tree, write
-from tests.workspace.test_sameness import THEN, stored_at
 
 FILES = {"a": b"1", "d/b": b"2"}
 

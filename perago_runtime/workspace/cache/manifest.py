@@ -13,7 +13,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from perago_runtime.workspace.disk import Opened, Status
-from perago_runtime.workspace.mentions import Mentions
+from perago_runtime.workspace.paths.mentions import Mentions
 
 FORMAT = 1
 NAME = "manifest"

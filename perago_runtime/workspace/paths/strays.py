@@ -16,10 +16,10 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from perago_runtime.errors import PeragoError
+from perago_runtime.workspace.cache.slot import FILES
 from perago_runtime.workspace.disk import remove
-from perago_runtime.workspace.mentions import Mentions
-from perago_runtime.workspace.slot import FILES
-from perago_runtime.workspace.spelling import UTF8
+from perago_runtime.workspace.paths.encoding import UTF8
+from perago_runtime.workspace.paths.mentions import Mentions
 
 _WATCH = "watch"
 """In a slot, while its function runs. It lists the slots that its input mentions."""

@@ -6,9 +6,9 @@ import os
 from collections.abc import Iterable, Mapping
 
 from perago_runtime.ports.observer import Observer
-from perago_runtime.workspace.keys import is_marker, listed
-from perago_runtime.workspace.mentions import mentions_in
-from perago_runtime.workspace.scan import Scan
+from perago_runtime.workspace.changes.scan import Scan
+from perago_runtime.workspace.paths.keys import is_marker, listed
+from perago_runtime.workspace.paths.mentions import mentions_in
 
 _LOOKED_INTO = 5
 _GONE = "That folder is gone when the attempt ends, and every attempt has another."

@@ -10,15 +10,15 @@ from dataclasses import dataclass, field
 from perago_runtime.ports.store import Entry
 from perago_runtime.protocol.source import Source
 from perago_runtime.threads import on_disk
+from perago_runtime.workspace.cache.local_copies import Neighbours
+from perago_runtime.workspace.cache.manifest import Record
+from perago_runtime.workspace.cache.slot_in_use import Holding
+from perago_runtime.workspace.changes.reading import digest
 from perago_runtime.workspace.disk import Status, footprint
-from perago_runtime.workspace.holding import Holding
-from perago_runtime.workspace.keys import folders_of, is_marker
-from perago_runtime.workspace.manifest import Record
-from perago_runtime.workspace.mentions import Mentions, mentions_in
-from perago_runtime.workspace.neighbours import Neighbours
-from perago_runtime.workspace.placing import check_names, make_folders, naming_refusals
-from perago_runtime.workspace.reading import digest
-from perago_runtime.workspace.strays import Watch
+from perago_runtime.workspace.paths.collisions import check_names, make_folders, naming_refusals
+from perago_runtime.workspace.paths.keys import folders_of, is_marker
+from perago_runtime.workspace.paths.mentions import Mentions, mentions_in
+from perago_runtime.workspace.paths.strays import Watch
 from perago_runtime.workspace.times import times_of
 
 

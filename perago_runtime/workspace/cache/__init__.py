@@ -1,0 +1,1 @@
+"""Folders that outlast their attempts, so that the next one downloads less. Each is kept in a slot."""

@@ -1,0 +1,1 @@
+"""Finding what a function changed, and describing it as objects."""
