@@ -23,8 +23,8 @@ from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.upkeep.history import read_history
 from perago_runtime.worker.assembly import function_jobs
-from perago_runtime.workflows.local import run_here
 from perago_runtime.workflows.lone_task import lone_workflow
+from perago_runtime.workflows.runs.local import run_here
 from perago_runtime.workspace.copying import additions
 from perago_runtime.workspace.folders import Folders
 

@@ -13,10 +13,10 @@ from perago_runtime.authoring.workflow import Workflow
 from perago_runtime.backends.choose import Backends
 from perago_runtime.execution.bridge import Bridge
 from perago_runtime.settings import Settings, load_settings
-from perago_runtime.workflows import control
-from perago_runtime.workflows.program import location_for, params_of, program_for, start_registered
-from perago_runtime.workflows.signals import send_signal
-from perago_runtime.workflows.status import RunStatus, status_of, wait_for
+from perago_runtime.workflows.runs import control
+from perago_runtime.workflows.runs.program import location_for, params_of, program_for, start_registered
+from perago_runtime.workflows.runs.signals import send_signal
+from perago_runtime.workflows.runs.status import RunStatus, status_of, wait_for
 
 T = TypeVar("T")
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 from perago_runtime.cli.output import coloured
 from perago_runtime.ports.names import short
-from perago_runtime.workflows.status import RunStatus
-from perago_runtime.workflows.step_status import StepStatus
+from perago_runtime.workflows.runs.status import RunStatus
+from perago_runtime.workflows.runs.step_status import StepStatus
 
 _COLOURS = {
     **dict.fromkeys(("finished", "committed"), "green"),

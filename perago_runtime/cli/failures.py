@@ -8,8 +8,8 @@ from contextlib import suppress
 
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.orchestrator import Orchestrator
-from perago_runtime.workflows.status import RunStatus
-from perago_runtime.workflows.step_status import StepStatus
+from perago_runtime.workflows.runs.status import RunStatus
+from perago_runtime.workflows.runs.step_status import StepStatus
 
 _ENTRIES = 3
 _LINES = 41

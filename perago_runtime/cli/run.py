@@ -29,9 +29,9 @@ from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.telemetry.logs import CommandObserver
 from perago_runtime.worker.assembly import outlined_jobs
 from perago_runtime.workflows.builtin.job import outlined_builtins
-from perago_runtime.workflows.local import answers_for, run_here
 from perago_runtime.workflows.manifest import StepEntry
-from perago_runtime.workflows.program import NO_DELAYS, Program, check_params, program_of
+from perago_runtime.workflows.runs.local import answers_for, run_here
+from perago_runtime.workflows.runs.program import NO_DELAYS, Program, check_params, program_of
 from perago_runtime.workspace.copying import additions, copy_out
 from perago_runtime.workspace.folders import Folders
 from perago_runtime.workspace.paths.encoding import LOCALE

@@ -16,8 +16,8 @@ from perago_runtime.cli.runs import orchestrator_of
 from perago_runtime.errors import UsageError
 from perago_runtime.ports.names import short
 from perago_runtime.ports.orchestrator import Orchestrator
-from perago_runtime.workflows.listing import list_runs
-from perago_runtime.workflows.status import RunStatus, State, run_status, status_of
+from perago_runtime.workflows.runs.listing import list_runs
+from perago_runtime.workflows.runs.status import RunStatus, State, run_status, status_of
 
 _LISTED = ("id", "state", "name", "started", "seconds", "reason")
 

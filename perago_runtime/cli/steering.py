@@ -13,9 +13,9 @@ from perago_runtime.cli.output import note, print_json, say
 from perago_runtime.cli.params import read_params
 from perago_runtime.cli.runs import orchestrator_of
 from perago_runtime.ports.orchestrator import Orchestrator
-from perago_runtime.workflows import control
-from perago_runtime.workflows.signals import send_signal
-from perago_runtime.workflows.status import status_of, wait_for
+from perago_runtime.workflows.runs import control
+from perago_runtime.workflows.runs.signals import send_signal
+from perago_runtime.workflows.runs.status import status_of, wait_for
 
 
 async def signal(

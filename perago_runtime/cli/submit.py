@@ -17,8 +17,8 @@ from perago_runtime.cli.output import note, print_json, say
 from perago_runtime.cli.params import read_params
 from perago_runtime.errors import TaskInputError, Unavailable
 from perago_runtime.ports.orchestrator import Orchestrator
-from perago_runtime.workflows.program import check_params, location_for, program_of, start_registered
-from perago_runtime.workflows.status import RunStatus, status_of, wait_for
+from perago_runtime.workflows.runs.program import check_params, location_for, program_of, start_registered
+from perago_runtime.workflows.runs.status import RunStatus, status_of, wait_for
 
 HINT_AFTER = 10.0
 

@@ -14,8 +14,8 @@ from perago_runtime.errors import Unavailable, UsageError
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.orchestrator import Orchestrator
 from perago_runtime.upkeep import sweep as sweeping
-from perago_runtime.workflows.control import start_rollback
-from perago_runtime.workflows.listing import orphans
+from perago_runtime.workflows.runs.control import start_rollback
+from perago_runtime.workflows.runs.listing import orphans
 
 
 async def sweep(

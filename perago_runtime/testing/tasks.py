@@ -14,8 +14,8 @@ from perago_runtime.testing.faults import Fault
 from perago_runtime.testing.sandbox import MAIN, Files, sandbox
 from perago_runtime.upkeep.history import HistoryEntry
 from perago_runtime.worker.assembly import function_jobs
-from perago_runtime.workflows.local import run_here
 from perago_runtime.workflows.lone_task import lone_workflow
+from perago_runtime.workflows.runs.local import run_here
 
 
 @dataclass(frozen=True)

@@ -20,10 +20,10 @@ from perago_runtime.testing.sandbox import MAIN, Files, sandbox
 from perago_runtime.upkeep.history import HistoryEntry
 from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.workflows.builtin.job import builtin_jobs
-from perago_runtime.workflows.local import answers_for, run_here
 from perago_runtime.workflows.manifest import StepEntry
-from perago_runtime.workflows.program import NO_DELAYS, params_of, program_for
-from perago_runtime.workflows.step_status import StepStatus
+from perago_runtime.workflows.runs.local import answers_for, run_here
+from perago_runtime.workflows.runs.program import NO_DELAYS, params_of, program_for
+from perago_runtime.workflows.runs.step_status import StepStatus
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from perago_runtime.errors import TaskInputError, UsageError
 from perago_runtime.ports.orchestrator import Json, Orchestrator
 from perago_runtime.ports.payloads import check_params
-from perago_runtime.workflows.turns import UNLISTED, Roster
+from perago_runtime.workflows.runs.turns import UNLISTED, Roster
 
 CURRENT = (3, 32)
 NEWER_FIELDS = ("maxRetryDelaySeconds", "backoffJitterMs", "totalTimeoutSeconds")

@@ -4,7 +4,7 @@ import pytest
 
 from perago_runtime import PeragoError, Workflow
 from perago_runtime.errors import UsageError
-from perago_runtime.workflows.listing import list_runs
+from perago_runtime.workflows.runs.listing import list_runs
 from tests.support import async_eventually
 from tests.workflows.parts import Note, act, files, look, revert, write_a, write_b
 from tests.workflows.world import PATIENCE, TAG, flow, scenario, states

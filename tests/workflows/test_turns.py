@@ -3,7 +3,7 @@
 import pytest
 
 from perago_runtime.ports.orchestrator import NotYet, Run, TaskRecord
-from perago_runtime.workflows.turns import take_turn
+from perago_runtime.workflows.runs.turns import take_turn
 
 
 def run(created, status, polls=1, *, run_status="RUNNING"):

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from perago_runtime.ports.orchestrator import OPEN_RUN
 from perago_runtime.workflows.builtin.order import Order
-from perago_runtime.workflows.ledger import Ledger, leads
 from perago_runtime.workflows.manifest import PLAN
-from perago_runtime.workflows.records import rollbacks_of
-from perago_runtime.workflows.turns import Roster, take_turn
+from perago_runtime.workflows.runs.ledger import Ledger, leads
+from perago_runtime.workflows.runs.records import rollbacks_of
+from perago_runtime.workflows.runs.turns import Roster, take_turn
 
 
 async def win_election(order: Order, ledger: Ledger) -> Ledger | None:

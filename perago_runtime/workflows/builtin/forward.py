@@ -22,7 +22,7 @@ from perago_runtime.protocol.publishing.survey import commits_between
 from perago_runtime.protocol.source import Source
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.builtin.stamps import since, stamped
-from perago_runtime.workflows.private import branch_name, copy_of, newest, pinned
+from perago_runtime.workflows.runs.private import branch_name, copy_of, newest, pinned
 
 SCHEDULED = "_startedByScheduler"
 REFUSALS_RETRIED = 3

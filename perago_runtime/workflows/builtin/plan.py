@@ -15,11 +15,18 @@ from perago_runtime.ports.wire import read_workspace, workspace_json
 from perago_runtime.workflows.builtin.election import win_election
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.builtin.undo import shut_out
-from perago_runtime.workflows.control import stop
-from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger, attempts, cause, may_have_published, progress
 from perago_runtime.workflows.manifest import StepEntry, helper, read_manifest
-from perago_runtime.workflows.private import branch_name, copy_of, last_state, pinned
-from perago_runtime.workflows.records import read_ledger
+from perago_runtime.workflows.runs.control import stop
+from perago_runtime.workflows.runs.ledger import (
+    ENDED_BADLY,
+    Ledger,
+    attempts,
+    cause,
+    may_have_published,
+    progress,
+)
+from perago_runtime.workflows.runs.private import branch_name, copy_of, last_state, pinned
+from perago_runtime.workflows.runs.records import read_ledger
 
 MAX_COPIED_BYTES = 32 * 1024
 """Of params and results in one plan. Each may be as large as Conductor allows, so their sum may be larger."""

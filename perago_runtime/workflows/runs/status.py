@@ -13,10 +13,10 @@ from perago_runtime.ports.clock import now
 from perago_runtime.ports.orchestrator import OPEN_RUN, Json, Orchestrator, Run
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.ports.wire import published_ref
-from perago_runtime.workflows.advice import next_step
-from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger, blame, cause, first_failure
-from perago_runtime.workflows.records import follow_ups_of, read_ledger
-from perago_runtime.workflows.step_status import StepStatus, out_of_reach, step_statuses, summary
+from perago_runtime.workflows.runs.advice import next_step
+from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, blame, cause, first_failure
+from perago_runtime.workflows.runs.records import follow_ups_of, read_ledger
+from perago_runtime.workflows.runs.step_status import StepStatus, out_of_reach, step_statuses, summary
 
 State: TypeAlias = Literal[
     "created",

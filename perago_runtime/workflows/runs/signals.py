@@ -13,10 +13,10 @@ from perago_runtime.authoring.problems import locate
 from perago_runtime.errors import PeragoError, UsageError
 from perago_runtime.ports.clock import now
 from perago_runtime.ports.orchestrator import OPEN_RUN, OPEN_TASK, Json, Orchestrator
-from perago_runtime.workflows.ledger import attempts
 from perago_runtime.workflows.manifest import Manifest, StepEntry
-from perago_runtime.workflows.records import read_ledger
-from perago_runtime.workflows.status import state_of
+from perago_runtime.workflows.runs.ledger import attempts
+from perago_runtime.workflows.runs.records import read_ledger
+from perago_runtime.workflows.runs.status import state_of
 
 _TYPES = {"string": str, "integer": int, "number": float, "boolean": bool, "object": dict, "array": list}
 

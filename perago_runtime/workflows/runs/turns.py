@@ -21,7 +21,7 @@ from perago_runtime.ports.orchestrator import (
     TaskRecord,
     note_definition,
 )
-from perago_runtime.workflows.ledger import attempts
+from perago_runtime.workflows.runs.ledger import attempts
 
 TICKET = "perago.ticket"
 LISTING_PATIENCE = 120

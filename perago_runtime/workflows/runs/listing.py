@@ -11,11 +11,11 @@ from perago_runtime.errors import NotFound, PeragoError, Unavailable
 from perago_runtime.ports.orchestrator import OPEN_RUN, Orchestrator
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.text import printable
-from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger
 from perago_runtime.workflows.manifest import read_manifest
-from perago_runtime.workflows.records import read_ledger, subject_of
-from perago_runtime.workflows.status import State, awaits_rollback, state_of
-from perago_runtime.workflows.turns import TICKET
+from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger
+from perago_runtime.workflows.runs.records import read_ledger, subject_of
+from perago_runtime.workflows.runs.status import State, awaits_rollback, state_of
+from perago_runtime.workflows.runs.turns import TICKET
 
 AT_ONCE = 8
 UNINDEXED = (

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 from perago_runtime.ports.orchestrator import OPEN_RUN, OPEN_TASK, Json, Offloaded, Run, TaskRecord
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.ports.wire import published_ref
-from perago_runtime.workflows.ledger import (
+from perago_runtime.workflows.manifest import StepEntry
+from perago_runtime.workflows.runs.ledger import (
     Ledger,
     attempts,
     blame,
@@ -16,7 +17,6 @@ from perago_runtime.workflows.ledger import (
     may_have_published,
     progress,
 )
-from perago_runtime.workflows.manifest import StepEntry
 
 _MOST_TELLING = ("rollback_failed", "needs_rollback", "unknown", "running", "rolled_back", "failed")
 

@@ -16,8 +16,8 @@ from perago_runtime.ports.store import CommitId, Store
 from perago_runtime.ports.wire import read_workspace
 from perago_runtime.protocol.publishing.survey import commits_between
 from perago_runtime.protocol.source import Source
-from perago_runtime.workflows.ledger import attempts
 from perago_runtime.workflows.manifest import PrivateEntry
+from perago_runtime.workflows.runs.ledger import attempts
 
 
 def branch_name(run: Run, index: int) -> str:

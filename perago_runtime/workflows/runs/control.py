@@ -11,12 +11,12 @@ from perago_runtime.ports.clock import now
 from perago_runtime.ports.orchestrator import OPEN_RUN, Json, Offloaded, Orchestrator, Run
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.ports.store import Store
-from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger, attempts, cause, code_of, first_failure
 from perago_runtime.workflows.manifest import Companion
-from perago_runtime.workflows.private import copy_of, last_state
-from perago_runtime.workflows.records import FAILURE_WORKFLOW, follow_ups_of, read_ledger, subject_of
-from perago_runtime.workflows.status import awaits_rollback, state_of
-from perago_runtime.workflows.turns import Roster
+from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, attempts, cause, code_of, first_failure
+from perago_runtime.workflows.runs.private import copy_of, last_state
+from perago_runtime.workflows.runs.records import FAILURE_WORKFLOW, follow_ups_of, read_ledger, subject_of
+from perago_runtime.workflows.runs.status import awaits_rollback, state_of
+from perago_runtime.workflows.runs.turns import Roster
 
 CANCELLED = "cancelled: Somebody cancelled the run."
 ROLLING_BACK = "started a rollback of what is left"

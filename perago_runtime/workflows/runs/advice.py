@@ -6,9 +6,9 @@ import shlex
 from collections.abc import Mapping
 
 from perago_runtime.ports.orchestrator import OPEN_RUN, Run
-from perago_runtime.workflows.ledger import Ledger, cause, code_of
-from perago_runtime.workflows.records import subject_of
-from perago_runtime.workflows.step_status import StepStatus
+from perago_runtime.workflows.runs.ledger import Ledger, cause, code_of
+from perago_runtime.workflows.runs.records import subject_of
+from perago_runtime.workflows.runs.step_status import StepStatus
 
 _LASTING = {
     "head_moved": "Others changed the branch, so a retry would fail too. Submit a new run.",

@@ -10,9 +10,9 @@ from contextlib import suppress
 from perago_runtime.errors import NotFound, Rejected, Unavailable
 from perago_runtime.ports.orchestrator import Orchestrator, Run
 from perago_runtime.ports.payloads import if_readable
-from perago_runtime.workflows.ledger import ENDED_BADLY, Ledger, attempts
 from perago_runtime.workflows.manifest import PLAN, Manifest, StepEntry, read_manifest
-from perago_runtime.workflows.turns import Roster
+from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, attempts
+from perago_runtime.workflows.runs.turns import Roster
 
 FAILURE_WORKFLOW = "conductor.failure_workflow"
 SEARCH_SECONDS = 20.0
