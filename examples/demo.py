@@ -10,7 +10,7 @@ import tempfile
 from contextlib import aclosing
 from pathlib import Path
 
-from perago_runtime.authoring.loading import load_one
+from perago_runtime.authoring.loading.finding import load_one
 from perago_runtime.backends.embedded.orchestrator import EmbeddedOrchestrator
 from perago_runtime.backends.embedded.store import EmbeddedStore
 from perago_runtime.cli.log import print_table

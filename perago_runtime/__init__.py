@@ -8,32 +8,32 @@ __version__ = "0.1.0"
 # Each name loads at its first use. So a task's process loads no back end, and pytest, which imports our
 # plugin in every project, loads nothing at all.
 _HOMES = {
-    "ExecutionLimits": "authoring.controls",
+    "ExecutionLimits": "authoring.declaring.controls",
     "GuardrailViolation": "errors",
     "MetricRecorder": "authoring.metrics",
-    "MetricSpec": "authoring.specs",
+    "MetricSpec": "authoring.declaring.specs",
     "PeragoError": "errors",
-    "PublishBudget": "authoring.controls",
+    "PublishBudget": "authoring.declaring.controls",
     "PublishFenceError": "errors",
-    "RetryPolicy": "authoring.controls",
+    "RetryPolicy": "authoring.declaring.controls",
     "TaskContext": "authoring.context",
-    "TaskControls": "authoring.controls",
+    "TaskControls": "authoring.declaring.controls",
     "TaskDefinitionError": "errors",
     "TaskExecutionError": "errors",
     "TaskFailed": "errors",
     "TaskInputError": "errors",
     "TaskTerminalError": "errors",
-    "TimeoutPolicy": "authoring.controls",
-    "Workflow": "authoring.workflow",
-    "WorkspaceSpec": "authoring.specs",
-    "build_taskdef": "authoring.taskdef",
-    "forbid_glob": "authoring.guardrails",
+    "TimeoutPolicy": "authoring.declaring.controls",
+    "Workflow": "authoring.declaring.workflow",
+    "WorkspaceSpec": "authoring.declaring.specs",
+    "build_taskdef": "authoring.declaring.taskdef",
+    "forbid_glob": "authoring.declaring.guardrails",
     "history": "api.history",
-    "require_dir": "authoring.guardrails",
-    "require_file": "authoring.guardrails",
-    "require_glob": "authoring.guardrails",
+    "require_dir": "authoring.declaring.guardrails",
+    "require_file": "authoring.declaring.guardrails",
+    "require_glob": "authoring.declaring.guardrails",
     "submit": "api.submit",
-    "task": "authoring.task",
+    "task": "authoring.declaring.task",
     "transaction": "api.transaction",
 }
 
@@ -43,21 +43,21 @@ if _typing.TYPE_CHECKING:
     from perago_runtime.api.submit import submit as submit
     from perago_runtime.api.transaction import transaction as transaction
     from perago_runtime.authoring.context import TaskContext as TaskContext
-    from perago_runtime.authoring.controls import ExecutionLimits as ExecutionLimits
-    from perago_runtime.authoring.controls import PublishBudget as PublishBudget
-    from perago_runtime.authoring.controls import RetryPolicy as RetryPolicy
-    from perago_runtime.authoring.controls import TaskControls as TaskControls
-    from perago_runtime.authoring.controls import TimeoutPolicy as TimeoutPolicy
-    from perago_runtime.authoring.guardrails import forbid_glob as forbid_glob
-    from perago_runtime.authoring.guardrails import require_dir as require_dir
-    from perago_runtime.authoring.guardrails import require_file as require_file
-    from perago_runtime.authoring.guardrails import require_glob as require_glob
+    from perago_runtime.authoring.declaring.controls import ExecutionLimits as ExecutionLimits
+    from perago_runtime.authoring.declaring.controls import PublishBudget as PublishBudget
+    from perago_runtime.authoring.declaring.controls import RetryPolicy as RetryPolicy
+    from perago_runtime.authoring.declaring.controls import TaskControls as TaskControls
+    from perago_runtime.authoring.declaring.controls import TimeoutPolicy as TimeoutPolicy
+    from perago_runtime.authoring.declaring.guardrails import forbid_glob as forbid_glob
+    from perago_runtime.authoring.declaring.guardrails import require_dir as require_dir
+    from perago_runtime.authoring.declaring.guardrails import require_file as require_file
+    from perago_runtime.authoring.declaring.guardrails import require_glob as require_glob
+    from perago_runtime.authoring.declaring.specs import MetricSpec as MetricSpec
+    from perago_runtime.authoring.declaring.specs import WorkspaceSpec as WorkspaceSpec
+    from perago_runtime.authoring.declaring.task import task as task
+    from perago_runtime.authoring.declaring.taskdef import build_taskdef as build_taskdef
+    from perago_runtime.authoring.declaring.workflow import Workflow as Workflow
     from perago_runtime.authoring.metrics import MetricRecorder as MetricRecorder
-    from perago_runtime.authoring.specs import MetricSpec as MetricSpec
-    from perago_runtime.authoring.specs import WorkspaceSpec as WorkspaceSpec
-    from perago_runtime.authoring.task import task as task
-    from perago_runtime.authoring.taskdef import build_taskdef as build_taskdef
-    from perago_runtime.authoring.workflow import Workflow as Workflow
     from perago_runtime.errors import GuardrailViolation as GuardrailViolation
     from perago_runtime.errors import PeragoError as PeragoError
     from perago_runtime.errors import PublishFenceError as PublishFenceError

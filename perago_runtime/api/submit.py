@@ -7,9 +7,9 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from perago_runtime.authoring.task import definition_of
-from perago_runtime.authoring.values import ParamsCodec
-from perago_runtime.authoring.workflow import Workflow
+from perago_runtime.authoring.codecs.values import ParamsCodec
+from perago_runtime.authoring.declaring.task import definition_of
+from perago_runtime.authoring.declaring.workflow import Workflow
 from perago_runtime.backends.choose import Backends
 from perago_runtime.execution.bridge import Bridge
 from perago_runtime.settings import Settings, load_settings

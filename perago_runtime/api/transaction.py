@@ -12,7 +12,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Literal, Self
 
-from perago_runtime.authoring.specs import WorkspaceSpec
+from perago_runtime.authoring.declaring.specs import WorkspaceSpec
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import PeragoError, UsageError
 from perago_runtime.execution.bridge import Bridge

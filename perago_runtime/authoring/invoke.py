@@ -10,11 +10,11 @@ from typing import Any
 
 from perago_runtime.authoring.awaiting import run_to_end
 from perago_runtime.authoring.context import TaskContext
-from perago_runtime.authoring.guardrails import check_guardrails
-from perago_runtime.authoring.importing import prefer_siblings_of
+from perago_runtime.authoring.declaring.guardrails import check_guardrails
+from perago_runtime.authoring.declaring.signature import Role
+from perago_runtime.authoring.declaring.task import TaskDefinition
+from perago_runtime.authoring.loading.importing import prefer_siblings_of
 from perago_runtime.authoring.metrics import MetricRecorder
-from perago_runtime.authoring.signature import Role
-from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.authoring.tracebacks import user_traceback
 from perago_runtime.errors import TaskInputError
 

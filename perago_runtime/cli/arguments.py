@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from perago_runtime.authoring.timing import parse_seconds
+from perago_runtime.authoring.declaring.timing import parse_seconds
 from perago_runtime.errors import UsageError
 
 _TARGET = "pkg.module or path/file.py, either with :name, or a package or folder."

@@ -13,7 +13,7 @@ from typing import Any
 
 import yaml
 
-from perago_runtime.authoring.values import check_size
+from perago_runtime.authoring.codecs.values import check_size
 from perago_runtime.errors import UsageError
 from perago_runtime.text import read_text
 

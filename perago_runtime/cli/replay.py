@@ -13,8 +13,8 @@ from typing import Annotated
 
 import typer
 
-from perago_runtime.authoring.loading import load
-from perago_runtime.authoring.task import TaskDefinition
+from perago_runtime.authoring.declaring.task import TaskDefinition
+from perago_runtime.authoring.loading.finding import load
 from perago_runtime.cli.arguments import AsJson, Embedded, Target
 from perago_runtime.cli.frame import FAILED, open_backends
 from perago_runtime.cli.output import counted, note, print_json, say

@@ -9,9 +9,9 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from perago_runtime.authoring.declaring.specs import WorkspaceSpec
+from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.authoring.metrics import Measurement
-from perago_runtime.authoring.specs import WorkspaceSpec
-from perago_runtime.authoring.task import TaskDefinition
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import NotFound, PeragoError, UsageError
 from perago_runtime.execution.call import Call, Runner

@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
-from perago_runtime.authoring.task import TaskDefinition
+from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.execution.bridge import Bridge
 from perago_runtime.execution.call import Call, FunctionFailed, Listener, perform
 from perago_runtime.execution.pool import Children

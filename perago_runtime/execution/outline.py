@@ -15,13 +15,13 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 from pydantic import TypeAdapter
 
-from perago_runtime.authoring.controls import TaskControls
-from perago_runtime.authoring.guardrails import check_guardrails
-from perago_runtime.authoring.loading import Loaded
-from perago_runtime.authoring.sources import code_digest, code_files
-from perago_runtime.authoring.specs import MetricSpec, WorkspaceSpec
-from perago_runtime.authoring.task import TaskDefinition
-from perago_runtime.authoring.workflow import declared
+from perago_runtime.authoring.declaring.controls import TaskControls
+from perago_runtime.authoring.declaring.guardrails import check_guardrails
+from perago_runtime.authoring.declaring.specs import MetricSpec, WorkspaceSpec
+from perago_runtime.authoring.declaring.task import TaskDefinition
+from perago_runtime.authoring.declaring.workflow import declared
+from perago_runtime.authoring.loading.finding import Loaded
+from perago_runtime.authoring.loading.sources import code_digest, code_files
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar, cast
 
-from perago_runtime.authoring.loading import Loaded
+from perago_runtime.authoring.loading.finding import Loaded
 from perago_runtime.errors import PeragoError
 from perago_runtime.execution.call import Call, FunctionFailed, Listener
 from perago_runtime.execution.outline import Outline, answers_of, check_output, files_of, outline_of

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from perago_runtime.authoring.problems import locate
+from perago_runtime.authoring.codecs.problems import locate
 from perago_runtime.errors import NotFound, PeragoError, TaskInputError
 from perago_runtime.ports import directions
 from perago_runtime.ports.orchestrator import Json, Offloaded, Orchestrator, Run, TaskRecord

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 
-from perago_runtime.authoring.specs import WorkspaceSpec
+from perago_runtime.authoring.declaring.specs import WorkspaceSpec
 from perago_runtime.errors import PeragoError, StaleAttempt, Unauthorized, Unavailable
 from perago_runtime.ports import wire
 from perago_runtime.ports.observer import Observer

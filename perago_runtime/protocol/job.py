@@ -9,7 +9,7 @@ from functools import cached_property
 from random import Random
 from typing import Any, Literal, Protocol
 
-from perago_runtime.authoring.controls import PublishBudget
+from perago_runtime.authoring.declaring.controls import PublishBudget
 from perago_runtime.ports import payloads, wire
 from perago_runtime.ports.directions import Directions, OnAdvance, read_directions
 from perago_runtime.ports.observer import Observer

@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack
 from random import Random
 from typing import Literal
 
-from perago_runtime.authoring.controls import PublishBudget
+from perago_runtime.authoring.declaring.controls import PublishBudget
 from perago_runtime.ports.clock import now
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.private_branches import PrivateBranch

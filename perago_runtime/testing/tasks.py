@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from perago_runtime.authoring.declaring.task import definition_of
 from perago_runtime.authoring.metrics import Measurement
-from perago_runtime.authoring.task import definition_of
 from perago_runtime.execution.caller import CallerRunner
 from perago_runtime.ports.wire import workspace_json
 from perago_runtime.testing.faults import Fault

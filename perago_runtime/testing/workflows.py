@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from perago_runtime.authoring.loading import gather
+from perago_runtime.authoring.codecs.values import ParamsCodec
+from perago_runtime.authoring.declaring.workflow import Workflow
+from perago_runtime.authoring.loading.finding import gather
 from perago_runtime.authoring.metrics import Measurement
-from perago_runtime.authoring.values import ParamsCodec
-from perago_runtime.authoring.workflow import Workflow
 from perago_runtime.errors import UsageError
 from perago_runtime.execution.call import Call, Listener
 from perago_runtime.execution.caller import CallerRunner

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from perago_runtime.authoring.loading import Loaded
-from perago_runtime.authoring.task import TaskDefinition
+from perago_runtime.authoring.declaring.task import TaskDefinition
+from perago_runtime.authoring.loading.finding import Loaded
 from perago_runtime.execution.call import Runner
 from perago_runtime.execution.outline import Ask, Outline, outline_of
 from perago_runtime.protocol.job import Job, Services

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 
-from perago_runtime.authoring.controls import PublishBudget
-from perago_runtime.authoring.specs import WorkspaceSpec
+from perago_runtime.authoring.declaring.controls import PublishBudget
+from perago_runtime.authoring.declaring.specs import WorkspaceSpec
 from perago_runtime.execution.call import Call, FunctionFailed, Runner
 from perago_runtime.execution.launch_folder import file_time, written_since
 from perago_runtime.execution.outline import Ask, TaskOutline, check_task_params

@@ -13,8 +13,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Self
 
 from perago_runtime import __version__
-from perago_runtime.authoring.controls import PublishBudget
-from perago_runtime.authoring.specs import MetricSpec
+from perago_runtime.authoring.declaring.controls import PublishBudget
+from perago_runtime.authoring.declaring.specs import MetricSpec
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import PeragoError
 from perago_runtime.execution.outline import TaskOutline

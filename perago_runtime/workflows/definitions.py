@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
 
-from perago_runtime.authoring.loading import Loaded
-from perago_runtime.authoring.taskdef import definition_warnings, render_taskdef
-from perago_runtime.authoring.workflow import declared
+from perago_runtime.authoring.declaring.taskdef import definition_warnings, render_taskdef
+from perago_runtime.authoring.declaring.workflow import declared
+from perago_runtime.authoring.loading.finding import Loaded
 from perago_runtime.errors import UsageError
 from perago_runtime.workflows.compiler.assembly import Compiled, compile_workflow
 from perago_runtime.workflows.compiler.doubts import workflow_warnings

@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from perago_runtime.authoring.steps import SignalStep, SleepStep, Step, TaskStep
-from perago_runtime.authoring.task import TaskDefinition
-from perago_runtime.authoring.workflow import ChildStep, Workflow, declared
+from perago_runtime.authoring.declaring.steps import SignalStep, SleepStep, Step, TaskStep
+from perago_runtime.authoring.declaring.task import TaskDefinition
+from perago_runtime.authoring.declaring.workflow import ChildStep, Workflow, declared
 from perago_runtime.workflows.compiler.graph import dependencies
 
 

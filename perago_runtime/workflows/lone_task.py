@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from typing import Any
 
-from perago_runtime.authoring.task import TaskDefinition
-from perago_runtime.authoring.taskdef import render_taskdef
+from perago_runtime.authoring.declaring.task import TaskDefinition
+from perago_runtime.authoring.declaring.taskdef import render_taskdef
 from perago_runtime.workflows.compiler.constructs import Author, reference_for
 from perago_runtime.workflows.manifest import Manifest, StepEntry
 

@@ -6,8 +6,8 @@ import hashlib
 from collections.abc import Mapping
 from typing import Any
 
-from perago_runtime.authoring.loading import Loaded
-from perago_runtime.authoring.workflow import declared
+from perago_runtime.authoring.declaring.workflow import declared
+from perago_runtime.authoring.loading.finding import Loaded
 from perago_runtime.errors import TaskInputError, UsageError
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.orchestrator import Json

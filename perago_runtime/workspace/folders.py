@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
-from perago_runtime.authoring.specs import WorkspaceSpec
+from perago_runtime.authoring.declaring.specs import WorkspaceSpec
 from perago_runtime.ports.observer import Observer
 from perago_runtime.protocol.source import Source
 from perago_runtime.settings import DEFAULT_CACHE_SIZE, Settings

@@ -8,7 +8,7 @@ from perago_runtime import (
     require_file,
     require_glob,
 )
-from perago_runtime.authoring.guardrails import check_guardrails
+from perago_runtime.authoring.declaring.guardrails import check_guardrails
 
 
 @pytest.fixture

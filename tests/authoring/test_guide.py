@@ -2,8 +2,8 @@ import re
 from pathlib import Path
 
 from perago_runtime import MetricRecorder, TaskContext, build_taskdef
+from perago_runtime.authoring.declaring.task import definition_of
 from perago_runtime.authoring.invoke import invoke
-from perago_runtime.authoring.task import definition_of
 
 GUIDE = Path(__file__).parents[2] / "docs/guides/writing-tasks.md"
 

@@ -14,9 +14,9 @@ from perago_runtime import (
     require_file,
     task,
 )
+from perago_runtime.authoring.declaring.task import definition_of
 from perago_runtime.authoring.invoke import invoke, user_traceback
 from perago_runtime.authoring.metrics import Measurement
-from perago_runtime.authoring.task import definition_of
 
 
 class Params(BaseModel):

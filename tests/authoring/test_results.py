@@ -42,7 +42,7 @@ from pydantic import (
 from typing_extensions import TypedDict
 
 from perago_runtime import PeragoError
-from perago_runtime.authoring.values import ParamsCodec, ResultCodec
+from perago_runtime.authoring.codecs.values import ParamsCodec, ResultCodec
 from tests.support import CHECKOUT
 
 Count = Annotated[int, Field(ge=0)]
@@ -382,7 +382,7 @@ def test_other_failures_name_the_field_too():
 def test_writing_a_result_imports_neither_numpy_nor_pandas():
     script = """
 import sys
-from perago_runtime.authoring.values import ResultCodec
+from perago_runtime.authoring.codecs.values import ResultCodec
 try:
     ResultCodec().encode({"a": object()})
 except Exception:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from perago_runtime.authoring.loading import load_one
-from perago_runtime.authoring.sources import code_digest, code_files
+from perago_runtime.authoring.loading.finding import load_one
+from perago_runtime.authoring.loading.sources import code_digest, code_files
 
 PROJECT = {
     "mill/__init__.py": "",

@@ -9,7 +9,7 @@ import pytest
 from pydantic import BaseModel, ConfigDict
 
 from perago_runtime import MetricSpec, TaskControls, TaskDefinitionError, WorkspaceSpec, task
-from perago_runtime.authoring.task import definition_of
+from perago_runtime.authoring.declaring.task import definition_of
 
 
 class Params(BaseModel):

@@ -14,8 +14,8 @@ from perago_runtime import (
     build_taskdef,
     task,
 )
-from perago_runtime.authoring.task import definition_of
-from perago_runtime.authoring.taskdef import definition_warnings
+from perago_runtime.authoring.declaring.task import definition_of
+from perago_runtime.authoring.declaring.taskdef import definition_warnings
 
 
 class Page(BaseModel):

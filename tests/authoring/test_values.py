@@ -11,7 +11,7 @@ import pytest
 from pydantic import BaseModel, ConfigDict, Field, SecretStr, field_validator
 
 from perago_runtime import PeragoError, TaskInputError
-from perago_runtime.authoring.values import MAX_BYTES, ParamsCodec, ResultCodec, check_size
+from perago_runtime.authoring.codecs.values import MAX_BYTES, ParamsCodec, ResultCodec, check_size
 
 
 class Colour(enum.Enum):

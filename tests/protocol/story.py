@@ -3,8 +3,8 @@
 import functools
 import inspect
 
-from perago_runtime.authoring.controls import PublishBudget
-from perago_runtime.authoring.specs import WorkspaceSpec
+from perago_runtime.authoring.declaring.controls import PublishBudget
+from perago_runtime.authoring.declaring.specs import WorkspaceSpec
 from perago_runtime.ports.hook import HOOK_KEY
 from perago_runtime.ports.orchestrator import Completed, Failed
 from perago_runtime.ports.stamp import read_stamp

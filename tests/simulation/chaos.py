@@ -4,8 +4,8 @@ import asyncio
 from functools import cache, partial
 from itertools import cycle
 
-from perago_runtime.authoring.controls import PublishBudget
-from perago_runtime.authoring.specs import WorkspaceSpec
+from perago_runtime.authoring.declaring.controls import PublishBudget
+from perago_runtime.authoring.declaring.specs import WorkspaceSpec
 from perago_runtime.errors import TaskFailed
 from perago_runtime.ports.hook import HOOK, HOOK_KEY
 from perago_runtime.protocol.publishing.head_fence import HeadFence

@@ -3,8 +3,8 @@
 import asyncio
 from dataclasses import dataclass, field
 
-from perago_runtime.authoring.controls import PublishBudget
-from perago_runtime.authoring.specs import WorkspaceSpec
+from perago_runtime.authoring.declaring.controls import PublishBudget
+from perago_runtime.authoring.declaring.specs import WorkspaceSpec
 from perago_runtime.protocol.attempt import work_in_folder
 from perago_runtime.protocol.publishing.publish import Product
 from perago_runtime.protocol.publishing.staging import Edits

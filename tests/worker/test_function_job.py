@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel
 
-from perago_runtime.authoring.task import definition_of
+from perago_runtime.authoring.declaring.task import definition_of
 from perago_runtime.protocol.job import Services
 from perago_runtime.worker.assembly import function_jobs
 

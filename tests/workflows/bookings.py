@@ -9,7 +9,7 @@ import pytest
 
 from perago_runtime import submit
 from perago_runtime.api.submit import RunHandle
-from perago_runtime.authoring.loading import load_one
+from perago_runtime.authoring.loading.finding import load_one
 from perago_runtime.settings import load_settings
 from tests.support import eventually
 from tests.support.cli import Perago

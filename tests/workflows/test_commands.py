@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from perago_runtime import PeragoError, TaskInputError, submit
-from perago_runtime.authoring.loading import load, load_one
+from perago_runtime.authoring.loading.finding import load, load_one
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import UsageError
 from perago_runtime.settings import load_settings

@@ -9,7 +9,7 @@ import pytest
 
 from perago_runtime import history, submit
 from perago_runtime.api.submit import RunHandle
-from perago_runtime.authoring.loading import load_one
+from perago_runtime.authoring.loading.finding import load_one
 from perago_runtime.backends.choose import Backends
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.observer import Observer

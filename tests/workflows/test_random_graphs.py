@@ -6,7 +6,7 @@ from typing import get_args
 import pytest
 
 from perago_runtime import Workflow
-from perago_runtime.authoring.workflow import RollbackPolicy
+from perago_runtime.authoring.declaring.workflow import RollbackPolicy
 from perago_runtime.testing import run_workflow
 from perago_runtime.workflows.compiler.assembly import compile_workflow
 from tests.workflows.parts import act, revert, revert_blindly, write_a

@@ -12,8 +12,8 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
 from perago_runtime import Workflow
-from perago_runtime.authoring.loading import gather
-from perago_runtime.authoring.task import definition_of
+from perago_runtime.authoring.declaring.task import definition_of
+from perago_runtime.authoring.loading.finding import gather
 from perago_runtime.backends.choose import Backends
 from perago_runtime.execution.call import FunctionFailed, perform
 from perago_runtime.ports.names import ACTIONS, Location

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from perago_runtime.authoring.specs import WorkspaceSpec
+from perago_runtime.authoring.declaring.specs import WorkspaceSpec
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.observer import Observer
 from perago_runtime.protocol.publishing.head_fence import HeadFence

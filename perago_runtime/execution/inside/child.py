@@ -24,8 +24,8 @@ from time import sleep
 from typing import Any
 
 from perago_runtime.authoring.awaiting import LOOP
-from perago_runtime.authoring.loading import Loaded, gather, load, load_one
-from perago_runtime.authoring.sources import Imported, watch_imports
+from perago_runtime.authoring.loading.finding import Loaded, gather, load, load_one
+from perago_runtime.authoring.loading.sources import Imported, watch_imports
 from perago_runtime.errors import PeragoError
 from perago_runtime.execution import keeper
 from perago_runtime.execution.call import Call, FunctionFailed, perform

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from perago_runtime.authoring.controls import PublishBudget
+from perago_runtime.authoring.declaring.controls import PublishBudget
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.clock import now
 from perago_runtime.protocol.permission.lease import Lease

@@ -8,7 +8,7 @@ from itertools import count
 from random import Random
 from typing import TypeVar
 
-from perago_runtime.authoring.controls import PublishBudget
+from perago_runtime.authoring.declaring.controls import PublishBudget
 from perago_runtime.errors import PeragoError, StaleAttempt, Unavailable
 from perago_runtime.ports.clock import answered_by, back_off, now
 from perago_runtime.ports.observer import Observer

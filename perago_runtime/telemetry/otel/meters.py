@@ -7,7 +7,7 @@ from typing import Any
 
 from opentelemetry.metrics import Meter
 
-from perago_runtime.authoring.specs import MetricSpec
+from perago_runtime.authoring.declaring.specs import MetricSpec
 from perago_runtime.errors import PeragoError, PublishFenceError, StaleAttempt
 from perago_runtime.protocol.permission.budget import ShuttingDown
 from perago_runtime.telemetry.otel.instruments import OUTCOMES, Instruments

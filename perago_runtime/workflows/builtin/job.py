@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass
 
-from perago_runtime.authoring.loading import Loaded
-from perago_runtime.authoring.workflow import Workflow
+from perago_runtime.authoring.declaring.workflow import Workflow
+from perago_runtime.authoring.loading.finding import Loaded
 from perago_runtime.errors import TaskInputError
 from perago_runtime.execution.outline import Ask, Outline, outline_of
 from perago_runtime.ports.orchestrator import Json

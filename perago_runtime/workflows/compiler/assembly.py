@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 from itertools import combinations, count
 from typing import Any
 
-from perago_runtime.authoring.steps import SignalStep, SleepStep, Step, TaskStep, writes
-from perago_runtime.authoring.task import TaskDefinition
-from perago_runtime.authoring.workflow import ChildStep, Workflow, blamed, declared
+from perago_runtime.authoring.declaring.steps import SignalStep, SleepStep, Step, TaskStep, writes
+from perago_runtime.authoring.declaring.task import TaskDefinition
+from perago_runtime.authoring.declaring.workflow import ChildStep, Workflow, blamed, declared
 from perago_runtime.ports.directions import OnAdvance
 from perago_runtime.workflows.compiler import constructs as make
 from perago_runtime.workflows.compiler import patterns

@@ -9,10 +9,10 @@ from typing import Any
 
 from pydantic_core import to_jsonable_python
 
-from perago_runtime.authoring.references import Reference, parts, references_in
-from perago_runtime.authoring.schemas import Schema
-from perago_runtime.authoring.steps import Step
-from perago_runtime.authoring.values import ParamsCodec
+from perago_runtime.authoring.codecs.schemas import Schema
+from perago_runtime.authoring.codecs.values import ParamsCodec
+from perago_runtime.authoring.declaring.references import Reference, parts, references_in
+from perago_runtime.authoring.declaring.steps import Step
 from perago_runtime.errors import TaskDefinitionError, TaskInputError
 from perago_runtime.workflows.compiler.constructs import expression
 from perago_runtime.workflows.compiler.types import NOTHING, NULL, WRITTEN, Types, literal, or_null

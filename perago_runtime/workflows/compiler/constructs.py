@@ -9,9 +9,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
-from perago_runtime.authoring.controls import TaskControls
-from perago_runtime.authoring.task import TaskDefinition
-from perago_runtime.authoring.taskdef import render_taskdef
+from perago_runtime.authoring.declaring.controls import TaskControls
+from perago_runtime.authoring.declaring.task import TaskDefinition
+from perago_runtime.authoring.declaring.taskdef import render_taskdef
 from perago_runtime.ports.directions import write_directions
 from perago_runtime.workflows.manifest import KEY, Manifest, helper
 

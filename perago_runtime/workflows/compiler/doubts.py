@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from perago_runtime.authoring.steps import TaskStep
-from perago_runtime.authoring.timing import never_fires
-from perago_runtime.authoring.values import ParamsCodec
-from perago_runtime.authoring.workflow import ChildStep, Workflow, declared
+from perago_runtime.authoring.codecs.values import ParamsCodec
+from perago_runtime.authoring.declaring.steps import TaskStep
+from perago_runtime.authoring.declaring.timing import never_fires
+from perago_runtime.authoring.declaring.workflow import ChildStep, Workflow, declared
 
 
 def workflow_warnings(flow: Workflow) -> list[str]:

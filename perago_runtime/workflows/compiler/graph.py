@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from graphlib import CycleError, TopologicalSorter
 from itertools import combinations, product
 
-from perago_runtime.authoring.options import did_you_mean
-from perago_runtime.authoring.references import parts, references_in
-from perago_runtime.authoring.steps import Step, TaskStep
-from perago_runtime.authoring.workflow import ChildStep, Workflow, blamed, declared
+from perago_runtime.authoring.declaring.options import did_you_mean
+from perago_runtime.authoring.declaring.references import parts, references_in
+from perago_runtime.authoring.declaring.steps import Step, TaskStep
+from perago_runtime.authoring.declaring.workflow import ChildStep, Workflow, blamed, declared
 from perago_runtime.errors import TaskDefinitionError
 
 

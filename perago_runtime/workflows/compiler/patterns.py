@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from perago_runtime.authoring.steps import Step, TaskStep, writes
-from perago_runtime.authoring.task import TaskDefinition
+from perago_runtime.authoring.declaring.steps import Step, TaskStep, writes
+from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.workflows.compiler import constructs as make
 from perago_runtime.workflows.compiler.constructs import Author, Node, expression
 from perago_runtime.workflows.manifest import Manifest, StepEntry, helper

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import Any, assert_never
 
-from perago_runtime.authoring.controls import TaskControls
-from perago_runtime.authoring.steps import writes
-from perago_runtime.authoring.task import TaskDefinition
-from perago_runtime.authoring.workflow import WorkflowOptions
+from perago_runtime.authoring.declaring.controls import TaskControls
+from perago_runtime.authoring.declaring.steps import writes
+from perago_runtime.authoring.declaring.task import TaskDefinition
+from perago_runtime.authoring.declaring.workflow import WorkflowOptions
 from perago_runtime.workflows.compiler import constructs as make
 from perago_runtime.workflows.compiler.constructs import Author, Node, expression
 from perago_runtime.workflows.manifest import PLAN, Manifest, StepEntry, helper

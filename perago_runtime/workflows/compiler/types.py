@@ -10,8 +10,8 @@ from typing import Any, Literal
 
 from pydantic.json_schema import GenerateJsonSchema
 
-from perago_runtime.authoring.options import did_you_mean
-from perago_runtime.authoring.schemas import Schema, adapter_for, alternatives
+from perago_runtime.authoring.codecs.schemas import Schema, adapter_for, alternatives
+from perago_runtime.authoring.declaring.options import did_you_mean
 from perago_runtime.errors import TaskDefinitionError
 
 ANYTHING: Schema = {}

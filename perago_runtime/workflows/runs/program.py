@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from perago_runtime.authoring.loading import Loaded
-from perago_runtime.authoring.task import TaskDefinition
-from perago_runtime.authoring.values import ParamsCodec
-from perago_runtime.authoring.workflow import Workflow, declared
+from perago_runtime.authoring.codecs.values import ParamsCodec
+from perago_runtime.authoring.declaring.task import TaskDefinition
+from perago_runtime.authoring.declaring.workflow import Workflow, declared
+from perago_runtime.authoring.loading.finding import Loaded
 from perago_runtime.errors import UsageError
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.orchestrator import Json, Orchestrator

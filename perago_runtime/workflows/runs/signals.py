@@ -8,8 +8,8 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from perago_runtime.authoring.options import did_you_mean
-from perago_runtime.authoring.problems import locate
+from perago_runtime.authoring.codecs.problems import locate
+from perago_runtime.authoring.declaring.options import did_you_mean
 from perago_runtime.errors import PeragoError, UsageError
 from perago_runtime.ports.clock import now
 from perago_runtime.ports.orchestrator import OPEN_RUN, OPEN_TASK, Json, Orchestrator

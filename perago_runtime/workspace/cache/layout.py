@@ -19,7 +19,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from perago_runtime.authoring.specs import WorkspaceSpec
+from perago_runtime.authoring.declaring.specs import WorkspaceSpec
 from perago_runtime.errors import UsageError
 from perago_runtime.workspace.cache.slot import KEPT, Slot, try_lock, unlock
 from perago_runtime.workspace.paths.strays import clear_ghost, is_ghost

@@ -5,7 +5,7 @@ import tracemalloc
 
 import pytest
 
-from perago_runtime.authoring.specs import WorkspaceSpec
+from perago_runtime.authoring.declaring.specs import WorkspaceSpec
 from perago_runtime.errors import Rejected
 from perago_runtime.ports.observer import Observer
 from tests.workspace.site import tree, write

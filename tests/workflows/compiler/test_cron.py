@@ -7,7 +7,7 @@ import pytest
 from croniter import croniter
 
 from perago_runtime import TaskDefinitionError, Workflow
-from perago_runtime.authoring.timing import check_cron
+from perago_runtime.authoring.declaring.timing import check_cron
 from perago_runtime.workflows.compiler.doubts import workflow_warnings
 from tests.workflows.parts import act
 

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from perago_runtime.authoring.options import Options
+from perago_runtime.authoring.declaring.options import Options
 
 _JAVA_INT_MAX = 2**31 - 1
 _DEFAULT_RESPONSE_SECONDS = 600

@@ -12,8 +12,8 @@ from fnmatch import fnmatch
 from pathlib import Path
 from types import ModuleType
 
-from perago_runtime.authoring.importing import import_file, prefer
-from perago_runtime.authoring.options import did_you_mean
+from perago_runtime.authoring.declaring.options import did_you_mean
+from perago_runtime.authoring.loading.importing import import_file, prefer
 from perago_runtime.authoring.tracebacks import user_traceback
 from perago_runtime.errors import TaskDefinitionError, UsageError
 

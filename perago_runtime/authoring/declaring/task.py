@@ -11,11 +11,11 @@ from pathlib import Path
 from types import NoneType
 from typing import Any, TypeVar, overload
 
-from perago_runtime.authoring.controls import TaskControls
-from perago_runtime.authoring.options import Options
-from perago_runtime.authoring.signature import Signature, read_signature
-from perago_runtime.authoring.specs import MetricSpec, WorkspaceSpec
-from perago_runtime.authoring.values import ParamsCodec, ResultCodec
+from perago_runtime.authoring.codecs.values import ParamsCodec, ResultCodec
+from perago_runtime.authoring.declaring.controls import TaskControls
+from perago_runtime.authoring.declaring.options import Options
+from perago_runtime.authoring.declaring.signature import Signature, read_signature
+from perago_runtime.authoring.declaring.specs import MetricSpec, WorkspaceSpec
 from perago_runtime.errors import TaskDefinitionError
 
 F = TypeVar("F", bound=Callable[..., Any])

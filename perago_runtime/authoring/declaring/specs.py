@@ -8,9 +8,9 @@ from typing import Literal
 
 from pydantic import ValidationInfo, field_validator
 
-from perago_runtime.authoring.guardrails import Guardrail
-from perago_runtime.authoring.options import Options
-from perago_runtime.authoring.paths import relative_path
+from perago_runtime.authoring.declaring.guardrails import Guardrail
+from perago_runtime.authoring.declaring.options import Options
+from perago_runtime.authoring.declaring.paths import relative_path
 
 _HOOKS_FOLDER = "_lakefs_actions"
 

@@ -12,13 +12,13 @@ from typing import Any, Literal, TypeAlias
 
 from pydantic import Field
 
-from perago_runtime.authoring.controls import TaskControls
-from perago_runtime.authoring.options import Options
-from perago_runtime.authoring.references import Reference
-from perago_runtime.authoring.steps import SignalStep, SleepStep, Step, TaskStep, writes
-from perago_runtime.authoring.task import TaskDefinition, definition_of
-from perago_runtime.authoring.timing import Duration, check_cron, whole_seconds
-from perago_runtime.authoring.values import ParamsCodec
+from perago_runtime.authoring.codecs.values import ParamsCodec
+from perago_runtime.authoring.declaring.controls import TaskControls
+from perago_runtime.authoring.declaring.options import Options
+from perago_runtime.authoring.declaring.references import Reference
+from perago_runtime.authoring.declaring.steps import SignalStep, SleepStep, Step, TaskStep, writes
+from perago_runtime.authoring.declaring.task import TaskDefinition, definition_of
+from perago_runtime.authoring.declaring.timing import Duration, check_cron, whole_seconds
 from perago_runtime.errors import TaskDefinitionError
 
 RollbackPolicy: TypeAlias = Literal[

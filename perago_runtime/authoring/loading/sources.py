@@ -22,9 +22,9 @@ from pathlib import Path
 from types import CodeType
 from typing import Any
 
-from perago_runtime.authoring.importing import project_roots
+from perago_runtime.authoring.loading.importing import project_roots
 
-_OURS = Path(__file__).parents[1]
+_OURS = Path(__file__).parents[2]
 _as_imported: dict[str, bytes] = {}
 
 

@@ -17,7 +17,7 @@ from typing import Any
 from pydantic import BaseModel, TypeAdapter, ValidationError
 from pydantic_core import PydanticKnownError, SchemaValidator, core_schema
 
-from perago_runtime.authoring.leaves import fields_of, with_fields
+from perago_runtime.authoring.codecs.leaves import fields_of, with_fields
 
 _Node = Any
 _Handler = Callable[[Any], Any]

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from perago_runtime.authoring.controls import TaskControls
-from perago_runtime.authoring.references import Reference
-from perago_runtime.authoring.task import TaskDefinition
+from perago_runtime.authoring.declaring.controls import TaskControls
+from perago_runtime.authoring.declaring.references import Reference
+from perago_runtime.authoring.declaring.task import TaskDefinition
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

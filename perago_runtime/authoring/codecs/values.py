@@ -15,11 +15,11 @@ from typing import Any, Literal
 from pydantic import BaseModel, PydanticUndefinedAnnotation, PydanticUserError, TypeAdapter, ValidationError
 from pydantic_core import to_jsonable_python
 
-from perago_runtime.authoring.fitting import Fitting
-from perago_runtime.authoring.leaves import drawn, fields_of, native, with_leaves
-from perago_runtime.authoring.nulls import drop_nulls
-from perago_runtime.authoring.problems import describe_problems, locate
-from perago_runtime.authoring.schemas import Schema, adapter_for, allows, alternatives
+from perago_runtime.authoring.codecs.fitting import Fitting
+from perago_runtime.authoring.codecs.leaves import drawn, fields_of, native, with_leaves
+from perago_runtime.authoring.codecs.nulls import drop_nulls
+from perago_runtime.authoring.codecs.problems import describe_problems, locate
+from perago_runtime.authoring.codecs.schemas import Schema, adapter_for, allows, alternatives
 from perago_runtime.errors import PeragoError, TaskDefinitionError, TaskInputError
 
 MAX_DEPTH = 64

@@ -7,9 +7,9 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from perago_runtime.authoring.controls import PublishBudget, TimeoutPolicy
-from perago_runtime.authoring.envelope import input_schema, output_schema
-from perago_runtime.authoring.task import TaskDefinition, definition_of
+from perago_runtime.authoring.codecs.envelope import input_schema, output_schema
+from perago_runtime.authoring.declaring.controls import PublishBudget, TimeoutPolicy
+from perago_runtime.authoring.declaring.task import TaskDefinition, definition_of
 
 
 def build_taskdef(fn: Callable[..., Any] | TaskDefinition) -> dict[str, Any]:

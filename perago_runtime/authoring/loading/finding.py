@@ -9,10 +9,10 @@ from importlib import metadata
 from types import ModuleType
 from typing import TypeVar
 
-from perago_runtime.authoring.options import did_you_mean
-from perago_runtime.authoring.targets import from_here, import_place, split_target
-from perago_runtime.authoring.task import TaskDefinition, definition_of, is_task, task
-from perago_runtime.authoring.workflow import Workflow, declared
+from perago_runtime.authoring.declaring.options import did_you_mean
+from perago_runtime.authoring.declaring.task import TaskDefinition, definition_of, is_task, task
+from perago_runtime.authoring.declaring.workflow import Workflow, declared
+from perago_runtime.authoring.loading.targets import from_here, import_place, split_target
 from perago_runtime.errors import TaskDefinitionError, UsageError
 
 ENTRY_POINT_GROUP = "perago.tasks"

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Literal
 
 from perago_runtime.authoring.awaiting import run_to_end
-from perago_runtime.authoring.paths import relative_path
+from perago_runtime.authoring.declaring.paths import relative_path
 from perago_runtime.errors import GuardrailViolation, PeragoError, TaskDefinitionError
 
 Guardrail = Callable[[Path], object]

@@ -5,8 +5,8 @@ from __future__ import annotations
 import copy
 from typing import Any
 
-from perago_runtime.authoring.schemas import Schema
-from perago_runtime.authoring.task import TaskDefinition
+from perago_runtime.authoring.codecs.schemas import Schema
+from perago_runtime.authoring.declaring.task import TaskDefinition
 
 # Only these keywords hold schemas. Everything else (defaults, examples, names) is the author's data.
 _ONE_SCHEMA = {"items", "additionalProperties", "propertyNames", "contains", "contentSchema", "not"}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from perago_runtime.authoring.schemas import Schema, allows, alternatives
+from perago_runtime.authoring.codecs.schemas import Schema, allows, alternatives
 
 
 def drop_nulls(value: Any, schemas: list[Any], definitions: Schema) -> Any:

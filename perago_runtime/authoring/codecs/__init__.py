@@ -1,0 +1,1 @@
+"""Params and results: between authors' types, JSON and JSON Schema."""
