@@ -13,7 +13,7 @@ from pathlib import Path
 from perago_runtime.authoring.loading.finding import load_one
 from perago_runtime.backends.embedded.orchestrator import EmbeddedOrchestrator
 from perago_runtime.backends.embedded.store import EmbeddedStore
-from perago_runtime.cli.log import print_table
+from perago_runtime.cli.commands.log import print_table
 from perago_runtime.execution.pool import Children
 from perago_runtime.ports.names import Location, short
 from perago_runtime.ports.observer import Observer

@@ -47,7 +47,7 @@ def make_app(commands: Iterable[str] = COMMANDS) -> typer.Typer:
     )
     app.callback()(_root)
     for name in commands:
-        add_command(app, getattr(importlib.import_module(f"{__name__}.{COMMANDS[name]}"), name))
+        add_command(app, getattr(importlib.import_module(f"{__name__}.commands.{COMMANDS[name]}"), name))
     return app
 
 

@@ -11,12 +11,12 @@ from functools import partial
 from typing import Any
 from urllib.parse import quote
 
-from perago_runtime.backends.lakefs.channel import Channel, Tuning
 from perago_runtime.backends.lakefs.failures import Busy, Refusal, merge_failure
 from perago_runtime.backends.lakefs.globs import rule_matches
 from perago_runtime.backends.lakefs.http import Http, timeouts
 from perago_runtime.backends.lakefs.objects import read_entry
-from perago_runtime.backends.lakefs.transfer import Transfer
+from perago_runtime.backends.lakefs.transfers.channel import Channel, Tuning
+from perago_runtime.backends.lakefs.transfers.transfer import Transfer
 from perago_runtime.backends.network import retrying
 from perago_runtime.errors import NotFound, Rejected, UsageError
 from perago_runtime.ports.names import check_branch, check_repository

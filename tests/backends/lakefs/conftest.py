@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import httpx
 import pytest
 
-from perago_runtime.backends.lakefs.channel import Tuning
 from perago_runtime.backends.lakefs.store import LakeFSStore
+from perago_runtime.backends.lakefs.transfers.channel import Tuning
 from perago_runtime.settings import Settings
 from tests.servers import LakeFS, free_port
 from tests.servers.lakefs import SERVER_ENV

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from perago_runtime.backends.lakefs.pace import Pace, each
+from perago_runtime.backends.lakefs.transfers.pace import Pace, each
 from perago_runtime.backends.network import Throttled
 
 pytestmark = pytest.mark.usefixtures("quick_retries")

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 
-from perago_runtime.backends.lakefs.channel import Channel
-from perago_runtime.backends.lakefs.copy import copy
-from perago_runtime.backends.lakefs.download import download
-from perago_runtime.backends.lakefs.pace import each
-from perago_runtime.backends.lakefs.side_loop import SideLoop
-from perago_runtime.backends.lakefs.upload import upload
+from perago_runtime.backends.lakefs.transfers.channel import Channel
+from perago_runtime.backends.lakefs.transfers.copy import copy
+from perago_runtime.backends.lakefs.transfers.download import download
+from perago_runtime.backends.lakefs.transfers.pace import each
+from perago_runtime.backends.lakefs.transfers.side_loop import SideLoop
+from perago_runtime.backends.lakefs.transfers.upload import upload
 from perago_runtime.errors import Rejected, Unavailable
 from perago_runtime.ports.store import CommitId, Entry, LocalFile
 

@@ -8,14 +8,14 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from perago_runtime.backends.lakefs.channel import Channel
-from perago_runtime.backends.lakefs.download import download
 from perago_runtime.backends.lakefs.failures import Refusal, ServerError, StorageFailure
 from perago_runtime.backends.lakefs.http import timeouts
-from perago_runtime.backends.lakefs.multipart import SERVER_SECONDS, Multipart
 from perago_runtime.backends.lakefs.objects import Labels, read_entry
-from perago_runtime.backends.lakefs.pace import each
-from perago_runtime.backends.lakefs.upload import upload
+from perago_runtime.backends.lakefs.transfers.channel import Channel
+from perago_runtime.backends.lakefs.transfers.download import download
+from perago_runtime.backends.lakefs.transfers.multipart import SERVER_SECONDS, Multipart
+from perago_runtime.backends.lakefs.transfers.pace import each
+from perago_runtime.backends.lakefs.transfers.upload import upload
 from perago_runtime.errors import NotFound, PeragoError
 from perago_runtime.ports.store import CommitId, LocalFile
 

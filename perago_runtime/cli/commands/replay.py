@@ -16,9 +16,9 @@ import typer
 from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.authoring.loading.finding import load
 from perago_runtime.cli.arguments import AsJson, Embedded, Target
+from perago_runtime.cli.commands.show import print_changes
 from perago_runtime.cli.frame import FAILED, open_backends
 from perago_runtime.cli.output import counted, note, print_json, say
-from perago_runtime.cli.show import print_changes
 from perago_runtime.diagnosis import replay as replaying
 from perago_runtime.errors import UsageError
 from perago_runtime.execution.call import FunctionFailed

@@ -10,7 +10,7 @@ import typer
 from perago_runtime.backends.choose import Backends
 from perago_runtime.cli.arguments import AsJson, Embedded, On
 from perago_runtime.cli.code import open_code
-from perago_runtime.cli.definitions import read_definitions
+from perago_runtime.cli.commands.definitions import read_definitions
 from perago_runtime.cli.frame import FAILED
 from perago_runtime.cli.output import coloured, print_json
 from perago_runtime.diagnosis import diagnose

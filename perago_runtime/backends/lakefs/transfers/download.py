@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 from aiohttp import ClientResponse
 
-from perago_runtime.backends.lakefs.channel import Channel, PresignedUrl, Storage, spans
 from perago_runtime.backends.lakefs.failures import Failures, StorageFailure, StorageFailures
-from perago_runtime.backends.lakefs.pace import each
+from perago_runtime.backends.lakefs.transfers.channel import Channel, PresignedUrl, Storage, spans
+from perago_runtime.backends.lakefs.transfers.pace import each
 from perago_runtime.errors import Rejected, Unavailable
 from perago_runtime.ports.store import CommitId, Entry
 from perago_runtime.workspace.disk import NEW_FILE, Opened, write_at

@@ -8,10 +8,10 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import quote
 
-from perago_runtime.backends.lakefs.channel import Channel, spans
 from perago_runtime.backends.lakefs.http import timeouts
 from perago_runtime.backends.lakefs.objects import Labels
-from perago_runtime.backends.lakefs.pace import each
+from perago_runtime.backends.lakefs.transfers.channel import Channel, spans
+from perago_runtime.backends.lakefs.transfers.pace import each
 from perago_runtime.errors import PeragoError
 
 MAX_PARTS = 10_000

@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeVar
 
 from perago_runtime.backends.lakefs.failures import Gone, Refusal, ServerError, StorageFailure
 from perago_runtime.backends.lakefs.http import Http
-from perago_runtime.backends.lakefs.pace import Pace
+from perago_runtime.backends.lakefs.transfers.pace import Pace
 from perago_runtime.errors import NotFound, Rejected, Unauthorized, UsageError
 
 T = TypeVar("T")

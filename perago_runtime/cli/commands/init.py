@@ -49,7 +49,7 @@ def init(
         for name in written:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(
-                (resources.files(__package__) / "starter" / _FILES[name]).read_bytes()
+                (resources.files("perago_runtime.cli") / "starter" / _FILES[name]).read_bytes()
             )
     except OSError as error:
         raise UsageError(f"Cannot write to {folder}: {error.strerror}. Name another folder.") from None

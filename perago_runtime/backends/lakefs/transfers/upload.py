@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from perago_runtime.backends.lakefs.body import Body
-from perago_runtime.backends.lakefs.channel import Channel, PresignedUrl, Storage
 from perago_runtime.backends.lakefs.failures import StorageFailures
-from perago_runtime.backends.lakefs.multipart import Multipart
 from perago_runtime.backends.lakefs.objects import Labels
-from perago_runtime.backends.lakefs.pace import each
+from perago_runtime.backends.lakefs.transfers.body import Body
+from perago_runtime.backends.lakefs.transfers.channel import Channel, PresignedUrl, Storage
+from perago_runtime.backends.lakefs.transfers.multipart import Multipart
+from perago_runtime.backends.lakefs.transfers.pace import each
 from perago_runtime.ports.store import LocalFile
 from perago_runtime.workspace.changes.reading import size_of
 from perago_runtime.workspace.progress import Meter

@@ -1,0 +1,1 @@
+"""Moving objects' bytes, many at a time. Start with `transfer.py`."""

@@ -1,0 +1,1 @@
+"""The commands. Only the one that is run is imported."""
