@@ -124,7 +124,7 @@ def test_file_named_like_a_standard_module_does_not_replace_it(write, file):
 
 def test_another_process_gives_the_same_names(write):
     write({"a/json.py": module("one"), "b/json.py": module("two")})
-    script = "from perago_runtime.authoring.loading.finding import load; print(*(t.name for t in load('ab').tasks))"
+    script = f"from {load.__module__} import load; print(*(t.name for t in load('ab').tasks))"
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
 
     there = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)

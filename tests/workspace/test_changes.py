@@ -10,7 +10,7 @@ import pytest
 from perago_runtime.errors import PeragoError
 from perago_runtime.protocol.publishing.head_fence import HeadFence
 from perago_runtime.protocol.unattended import publish_unattended
-from perago_runtime.workspace import filled_folder as folder
+from perago_runtime.workspace import filled_folder
 from perago_runtime.workspace.folders import Folders
 from tests.workspace.site import write
 
@@ -112,8 +112,10 @@ async def test_one_byte_anywhere_in_a_large_file_is_a_change(local, offset):
 @pytest.mark.usefixtures("provable")
 async def test_only_files_that_were_touched_are_read(local, monkeypatch):
     await local.commit(dict.fromkeys("abcdef", b"1"))
-    read, digest = [], folder.digest
-    monkeypatch.setattr(folder, "digest", lambda name, *rest: read.append(name[-1]) or digest(name, *rest))
+    read, digest = [], filled_folder.digest
+    monkeypatch.setattr(
+        filled_folder, "digest", lambda name, *rest: read.append(name[-1]) or digest(name, *rest)
+    )
 
     async with local.opened() as seen:
         write(seen.path, {"a": b"2", "b": b"1", "c": b"longer"})
