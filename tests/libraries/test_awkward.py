@@ -22,7 +22,7 @@ def test_a_database_on_the_default_connection_needs_a_fresh_process_and_the_mess
         def fresh(path: Path): attach(path)
         def read(path: Path):
             with duckdb.connect(path / "shop.duckdb", read_only=True) as shop:
-                return {"n": shop.sql("from t").fetchone()[0], "files": os.listdir(path)}
+                return {"n": shop.sql("from t").fetchall()[0][0], "files": os.listdir(path)}
     """
 
     _, (refused, _, read) = run_steps(perago, source, "plain", "fresh", "read")

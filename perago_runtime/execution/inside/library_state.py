@@ -18,6 +18,7 @@ _DUCKDB_CATALOG = """
             WHERE NOT internal AND database_name != 'memory'
         UNION ALL SELECT concat_ws(' ', sequence_name, last_value) FROM duckdb_sequences()
         UNION ALL SELECT type_name FROM duckdb_types() WHERE NOT internal
+        UNION ALL SELECT function_name FROM duckdb_functions() WHERE NOT internal
         UNION ALL SELECT concat_ws(' ', name, value) FROM duckdb_variables())"""
 _UNDRAWN = 624
 """The position in a Mersenne Twister that has been seeded, and has given no number since."""
@@ -31,7 +32,7 @@ class Library(NamedTuple):
 
 
 def _duckdb(module: Any, query: str) -> Any:
-    return module.execute(query).fetchone()[0]
+    return module.execute(query).fetchall()[0][0]  # A result that is not read to its end blocks the next.
 
 
 def _options(owner: Any) -> dict[str, Any]:
