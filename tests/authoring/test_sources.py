@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from perago_runtime.authoring.loading import importing
 from perago_runtime.authoring.loading.finding import load_one
 from perago_runtime.authoring.loading.sources import code_digest, code_files
 
@@ -24,6 +25,7 @@ PROJECT = {
 @pytest.fixture
 def loaded(monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(importing, "_roots", [])
 
     def load(folder, target, newline="\n", **edits):
         for name, text in {**PROJECT, "mill/unused.py": "", **edits}.items():

@@ -1,6 +1,7 @@
 """Run the protocol under faults, from seeds, and check its five promises."""
 
 import argparse
+import gc
 import multiprocessing
 import os
 import signal
@@ -62,4 +63,6 @@ def main(arguments=None):
 
 if __name__ == "__main__":
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # A trace is often piped to `head` or `less`.
+    gc.freeze()  # Collecting as often as usual takes a third of the time.
+    gc.set_threshold(100_000)
     sys.exit(main())
