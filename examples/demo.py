@@ -81,7 +81,7 @@ async def main(home: Path) -> None:
     print(f"2. Run {task.name}.")
     async with aclosing(Children([TARGET])) as children:
         await children.warm_up(1)
-        jobs = function_jobs([task], services, Folders(home / "folders"), children)
+        jobs = function_jobs([task], Folders(home / "folders"), children)
         workflow = lone_workflow(task, overrides={"responseTimeoutSeconds": 2, "retryDelaySeconds": 0})
         input = {"workspace": workspace_json(MAIN, seed)}
         status = await run_here(workflow, input, jobs, services, observe=Narrator)

@@ -66,7 +66,7 @@ def run_task(
     async def run(given: object) -> TaskRun:
         async with sandbox(fault) as box:
             input = {"workspace": workspace_json(MAIN, await box.seed(files, prefix)), "params": given}
-            jobs = function_jobs([task], box.services, box.folders, runner)
+            jobs = function_jobs([task], box.folders, runner)
             workflow = lone_workflow(task, overrides=controls)
             status = await run_here(workflow, input, jobs, box.services, observe=box.observe)
             outcome = await box.files(prefix), await box.commits(), box.metrics, runner.exception

@@ -91,11 +91,11 @@ def run_workflow(
                 await box.services.orchestrator.finish_wait(wait, {})
 
             input = {"workspace": workspace_json(MAIN, await box.seed(files, "")), "params": given}
-            jobs = function_jobs(tasks, box.services, box.folders, runner)
+            jobs = function_jobs(tasks, box.folders, runner)
             status = await run_here(
                 definition,
                 input,
-                jobs | builtin_jobs([flow], box.services),
+                jobs | builtin_jobs([flow]),
                 box.services,
                 observe=box.observe,
                 companions=program.companions,

@@ -9,7 +9,7 @@ from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.authoring.loading.finding import Loaded
 from perago_runtime.execution.call import Runner
 from perago_runtime.execution.outline import Ask, Outline, outline_of
-from perago_runtime.protocol.job import Job, Services
+from perago_runtime.protocol.job import Job
 from perago_runtime.threads import in_thread
 from perago_runtime.worker.function_job import FunctionJob
 from perago_runtime.workspace.folders import Folders
@@ -19,9 +19,7 @@ def outlined_jobs(outline: Outline, ask: Ask, folders: Folders, runner: Runner) 
     return {task.name: FunctionJob(task, ask, folders, runner) for task in outline.tasks}
 
 
-def function_jobs(
-    tasks: Iterable[TaskDefinition], services: Services, folders: Folders, runner: Runner
-) -> dict[str, Job]:
+def function_jobs(tasks: Iterable[TaskDefinition], folders: Folders, runner: Runner) -> dict[str, Job]:
     """For code that is in this process."""
     loaded = Loaded(tuple(tasks))
     return outlined_jobs(outline_of(loaded), ask_here(loaded), folders, runner)

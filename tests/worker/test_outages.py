@@ -81,7 +81,7 @@ async def test_an_open_breaker_also_holds_the_built_in_steps_of_a_workflow_with_
     services = Services(EmbeddedStore(tmp_path), Listening(tmp_path))
     breaker = Breaker(services.store, Observer())
     breaker.is_open = True
-    worker = Worker(builtin_jobs(flows, services), services, breaker=breaker)
+    worker = Worker(builtin_jobs(flows), services, breaker=breaker)
     serving = asyncio.create_task(worker.serve())
 
     await async_eventually(lambda: len(asked) >= 3)

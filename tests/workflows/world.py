@@ -192,10 +192,8 @@ async def open_world(settings, repository, conductor):
         orchestrator = OnePollAtATime(backends.orchestrator) if on_sqlite else backends.orchestrator
         services = Services(backends, orchestrator, HeadFence("hard"))
         world = World(services, repository, prepared.head, code.tasks, conductor)
-        jobs = function_jobs(code.tasks, services, Folders(settings.workspace_root), world)
-        worker = Worker(
-            jobs | builtin_jobs(code.workflows, services), services, slots=32, domain=world.domain
-        )
+        jobs = function_jobs(code.tasks, Folders(settings.workspace_root), world)
+        worker = Worker(jobs | builtin_jobs(code.workflows), services, slots=32, domain=world.domain)
         serving = asyncio.create_task(worker.serve())
         try:
             yield world

@@ -10,7 +10,7 @@ from perago_runtime.authoring.loading.finding import Loaded
 from perago_runtime.errors import TaskInputError
 from perago_runtime.execution.outline import Ask, Outline, outline_of
 from perago_runtime.ports.orchestrator import Json
-from perago_runtime.protocol.job import Assignment, Job, Services
+from perago_runtime.protocol.job import Assignment, Job
 from perago_runtime.worker.assembly import ask_here
 from perago_runtime.workflows.builtin import forward, plan, undo
 from perago_runtime.workflows.builtin.order import Order
@@ -50,7 +50,7 @@ def outlined_builtins(outline: Outline, ask: Ask) -> dict[str, Job]:
     return {builtin_name(flow.name): BuiltinJob(ask, flow.takes_folder) for flow in outline.workflows}
 
 
-def builtin_jobs(workflows: Iterable[Workflow], services: Services) -> dict[str, Job]:
+def builtin_jobs(workflows: Iterable[Workflow]) -> dict[str, Job]:
     """For code that is in this process."""
     loaded = Loaded((), tuple(workflows))
     return outlined_builtins(outline_of(loaded), ask_here(loaded))
