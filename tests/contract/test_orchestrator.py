@@ -231,6 +231,23 @@ async def test_the_small_reads_agree_with_the_whole_run(orchestrator, queue):
             await read
 
 
+async def test_the_fence_of_a_wide_run_follows_it_by_small_reads(orchestrator, queue, monkeypatch):
+    await queue.start()
+    reader, first = RunReader(orchestrator, wide=1), await queue.take()
+    await reader.current(first)
+    await orchestrator.report(first, Failed("task_failed: no"))
+    second = await queue.take()
+    monkeypatch.setattr(orchestrator, "run", None)
+
+    assert [task.id for task in (await reader.current(second)).tasks] == [first.task.id, second.task.id]
+    with pytest.raises(StaleAttempt, match="FAILED"):
+        await reader.current(first)
+    monkeypatch.undo()
+    await orchestrator.terminate(queue.id, "enough")
+    with pytest.raises(StaleAttempt, match="TERMINATED"):
+        await reader.current(second)
+
+
 async def test_a_wait_takes_its_first_answer_only(orchestrator, queue):
     id = await orchestrator.start(workflow(queue.name, WAIT), {})
     (task,) = (await orchestrator.run(id)).tasks

@@ -123,3 +123,4 @@ def test_a_stamp_names_the_code_and_cached_bytecode_cannot_hide_an_edit(perago):
         )
 
     assert len(set(codes)) == 2
+    assert codes[1] in perago("show", "local/main", ref["workspace"]["ref"]).stdout

@@ -69,8 +69,9 @@ def published():
 def test_a_command_and_its_worker(locale, perago, tmp_path):
     write(tmp_path, {"tasks.py": TASK.encode()})
     write(tmp_path / "in", FILES)
+    root = {"PERAGO_WORKSPACE_ROOT": str(tmp_path / "zoë")}
 
-    ran = perago("run", "tasks.py", "--from", "in", "--to", "out", env=locale)
+    ran = perago("run", "tasks.py", "--from", "in", "--to", "out", env=locale | root)
 
     assert ran.returncode == 0, ran.output
     assert tree(tmp_path / "out") == (expected := {"zoë/née.csv": b"1", "Ã«": b"2"})

@@ -126,6 +126,8 @@ def _facts(entry: HistoryEntry, stamp: Stamp | UnreadableStamp | None) -> Iterat
     yield "Made from", f"{key_prefix(stamp.prefix) or 'the whole repository'} at {short(stamp.input_ref)}"
     if stamp.params_sha256:
         yield "Params", f"SHA-256 {stamp.params_sha256}"
+    if stamp.code:
+        yield "Code", f"SHA-256 {stamp.code}"
     if stamp.fence in _FENCES:
         yield "Fence", _FENCES[stamp.fence].format(short(stamp.expected_head or ""))
     optional = {
