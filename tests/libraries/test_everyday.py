@@ -30,7 +30,6 @@ def test_twice_and_through_a_retry(perago, conductor, lakefs, library):
         f"data/{f.relative_to('first')}": f.read_bytes() for f in Path("first").rglob("*") if f.is_file()
     }
     conductor.post("/metadata/taskdefs", json=[{"name": repository, "retryCount": 1, "retryDelaySeconds": 0}])
-    shared_memory = set(Path("/dev/shm").glob("sem.loky-*"))
     worker = perago.spawn("start", TASKS, env=env)
 
     def run(count, **params):
@@ -55,4 +54,4 @@ def test_twice_and_through_a_retry(perago, conductor, lakefs, library):
     assert worker.wait() == 0
     warned = [event["message"] for event in events(worker.stderr, "process_retired")]
     assert [LEAVES[library] in words for words in warned] == [True] * (library in LEAVES)
-    assert set(Path("/dev/shm").glob("sem.loky-*")) <= shared_memory
+    assert not [f for pid, *_ in (other, again, retried) for f in Path("/dev/shm").glob(f"sem.loky-{pid}-*")]
