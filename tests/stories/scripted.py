@@ -12,7 +12,7 @@ from perago_runtime import TaskContext
 
 class Part(BaseModel):
     writes: dict[str, str | None] = {}
-    """None deletes."""
+    """None deletes. PostgreSQL cannot store a NUL, so <NUL> stands for one."""
     waits_for: str | None = None
     """A file on this machine."""
 
@@ -35,7 +35,7 @@ def play(path: Path, script: Script, context: TaskContext) -> Played:
     Path(script.calls, uuid.uuid4().hex).touch()
     for name, text in part.writes.items():
         (path / name).parent.mkdir(parents=True, exist_ok=True)
-        (path / name).unlink() if text is None else (path / name).write_text(text)
+        (path / name).unlink() if text is None else (path / name).write_text(text.replace("<NUL>", "\0"))
     while part.waits_for and not os.path.exists(part.waits_for):
         time.sleep(0.02)
     return Played(retry=context.retry, saw=saw)

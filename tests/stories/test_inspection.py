@@ -12,7 +12,7 @@ def test_a_superseded_commit_can_be_found_explained_and_fetched(world, monkeypat
     world.define(timeout={"response_seconds": 4})
     world.to_conductor.on("POST", "/tasks$", body="COMPLETED").answer(200, body="swallowed")
     world.worker()
-    run = world.start({"prices": "tea 1\njam 3\n", "scratch": "\0"}, {"prices": "tea 1\njam 4\n"})
+    run = world.start({"prices": "tea 1\njam 3\n", "scratch": "<NUL>"}, {"prices": "tea 1\njam 4\n"})
     world.end_of(run)
     lost, kept = (commit["id"] for commit in world.publications())
 
