@@ -1,6 +1,6 @@
 """Which back end serves a command: the server that is configured, else the embedded one.
 
-An SDK is imported only when its server is first needed, because each takes long to load.
+Each is imported only when it is first needed, so that a command starts sooner.
 """
 
 from __future__ import annotations

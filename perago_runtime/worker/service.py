@@ -7,10 +7,10 @@ import gc
 import os
 import signal
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from perago_runtime import __version__
 from perago_runtime.authoring.declaring.controls import PublishBudget
@@ -33,6 +33,8 @@ from perago_runtime.worker.worker import Worker
 
 if TYPE_CHECKING:
     from perago_runtime.telemetry.otel.providers import Telemetry
+
+T = TypeVar("T")
 
 SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
@@ -70,6 +72,15 @@ class Service:
     def observer(self) -> Observer:
         return self._observe(None)
 
+    async def unless_stopped(self, step: Coroutine[Any, Any, T]) -> T | None:
+        """A step of starting, which a signal cuts short."""
+        starting = asyncio.create_task(step)
+        self._on_signal(lambda _: self._give_up(starting))
+        if self._exit_code is not None:
+            starting.cancel()
+        await asyncio.wait([starting])
+        return starting.result() if self._exit_code is None else None
+
     async def serve(
         self,
         jobs: Mapping[str, Job],
@@ -82,12 +93,8 @@ class Service:
         domain: str | None,
     ) -> int:
         """Work until a signal, and return the exit code. `tasks` are the jobs that run in `children`."""
-        starting = asyncio.create_task(self._start_up(jobs, backends, children, slots))
-        self._on_signal(lambda _: self._give_up(starting))
-        await asyncio.wait([starting])
-        if self._exit_code is not None:
-            return self._exit_code
-        registered = starting.result()
+        if (registered := await self.unless_stopped(self._start_up(jobs, backends, children, slots))) is None:
+            return 0
         startup.warn_of_differences(tasks, registered, self.observer)
         if self._telemetry and self._telemetry.meters:
             specs = dict.fromkeys(jobs, MetricSpec()) | {task.name: task.metrics for task in tasks}
@@ -111,7 +118,7 @@ class Service:
             chores = [group.create_task(self._health.beat())]
             chores += [group.create_task(breaker.watch())] if breaker else []
             about = {"domain": domain, "worker": worker.name, "version": __version__}
-            gc.freeze()  # Or each full collection would walk the SDKs' modules, and hold up an attempt.
+            gc.freeze()  # Or each full collection would walk every module, and hold up an attempt.
             self.observer.event("ready", tasks=", ".join(jobs), slots=slots, **about)
             await worker.serve()
             for chore in chores:
@@ -143,7 +150,7 @@ class Service:
             raise failures.exceptions[0] from None
         return checks.result()
 
-    def _give_up(self, starting: asyncio.Task[dict[str, Json]]) -> None:
+    def _give_up(self, starting: asyncio.Task[Any]) -> None:
         self._exit_code = 0
         starting.cancel()
 

@@ -28,13 +28,12 @@ from perago_runtime import (
 
 MEETING = Path(os.environ["TEST_MEETING"])
 PREFIX = os.environ["TEST_PREFIX"]
-IN_CHILD = sys.argv[0].endswith("child.py")
 
 with (MEETING / "imports").open("a") as imports:
     print(os.getpid(), file=imports)
-if IN_CHILD and (MEETING / "break-import").exists():
+if (MEETING / "break-import").exists():
     raise RuntimeError("the model file is missing")
-while IN_CHILD and (MEETING / "hold-import").exists():
+while (MEETING / "hold-import").exists():
     time.sleep(0.02)
 
 KEPT = []

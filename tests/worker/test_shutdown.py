@@ -102,7 +102,7 @@ def test_a_worker_that_is_still_starting_is_alive_but_not_ready_and_can_be_stopp
     stage.say("hold-import")
     pod = stage.spawn("plain")
     imports = stage.meeting / "imports"
-    eventually(lambda: imports.exists() and len(imports.read_text().split()) == 2)
+    eventually(lambda: imports.exists() and imports.read_text())
     assert (pod.get("/healthz").status_code, pod.get("/readyz").text) == (200, "starting\n")
     family = pod.descendants()
 

@@ -44,7 +44,8 @@ async def start(
             Backends(settings, embedded=embedded) as backends,
             Children(targets or [], service.observer) as children,
         ):
-            outline = await children.outline()
+            if (outline := await service.unless_stopped(children.outline())) is None:
+                return 0
             services = Services(backends, backends.orchestrator, HeadFence(settings.fence))
             jobs = outlined_jobs(outline, children.ask, folders := Folders.of(settings), children)
             jobs |= outlined_builtins(outline, children.ask)
