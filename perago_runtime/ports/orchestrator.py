@@ -231,11 +231,12 @@ class Orchestrator(Protocol):
         """
 
     def search(
-        self, *, name: str | None = None, statuses: Collection[str] = (), mentions: str | None = None
+        self, *, name: str | None = None, statuses: Collection[str] = (), mentions: Run | None = None
     ) -> AsyncGenerator[RunSummary, None]:
         """Runs in the index, newest first, lazily.
 
-        `mentions` is a run id in their input. That is free text: it may list other runs, and miss these.
+        `mentions` is an earlier run, whose id is in their input. That is free text: it may list other runs,
+        and miss these.
         """
 
     async def is_indexed(self) -> bool:

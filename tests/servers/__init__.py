@@ -17,6 +17,7 @@ Settings, all for tests only:
     PERAGO_TEST_LAKEFS_SECRET_ACCESS_KEY
     PERAGO_TEST_MAVEN_URL                   a Maven repository to get Conductor from, where there is no mvn
     PERAGO_TEST_CACHE                       where Conductor's jar is kept; default ~/.cache/perago-tests
+    PERAGO_TEST_SAGAS                       how many failing sagas `test_exactly_once.py` plays; default 40
     PERAGO_TEST_REQUIRE                     servers whose absence is a failure: "conductor,postgresql,lakefs"
 """
 

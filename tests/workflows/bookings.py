@@ -148,9 +148,9 @@ def served_by(server):
             yield bookings
 
     @pytest.fixture
-    def bookings(request, monkeypatch):
+    def bookings(request, monkeypatch, served):
         monkeypatch.setenv("CONDUCTOR_SERVER_URL", request.getfixturevalue(server).url)
-        return request.getfixturevalue("served")
+        return served
 
     return served, bookings
 

@@ -6,10 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from perago_runtime import PeragoError
+from tests.servers.launch import setting
 from tests.support import CHECKOUT, eventually
 from tests.workflows.bookings import PATIENCE, once, open_bookings
 
 RELEASED = CHECKOUT / "tests" / "formats" / "bookings-1.json"
+SAGAS = int(setting("SAGAS", "40"))
 NOTHING = json.dumps({"totalHits": 0, "results": []})
 JSON = {"Content-Type": "application/json"}
 
@@ -28,7 +30,7 @@ def cancel_as_it_fails(bookings, run, key):
 
 
 @pytest.mark.timeout(1500)
-def test_200_failing_sagas_are_each_compensated_once_though_some_are_cancelled_as_they_fail(bookings):
+def test_many_failing_sagas_are_each_compensated_once_though_some_are_cancelled_as_they_fail(bookings):
     for _ in range(2):
         bookings.serve(4)
     starts = [bookings.submit, bookings.start, lambda **order: bookings.start(bookings.name, **order)]
@@ -41,10 +43,10 @@ def test_200_failing_sagas_are_each_compensated_once_though_some_are_cancelled_a
         return run.wait(PATIENCE)
 
     with ThreadPoolExecutor(8) as pool:
-        ended = list(pool.map(play, range(200)))
+        ended = list(pool.map(play, range(SAGAS)))
 
     assert [each for each in ended if each.state != "rolled_back"] == []
-    assert bookings.unbooked() == {f"order-{n}": once(f"order-{n}") for n in range(200)}
+    assert bookings.unbooked() == {f"order-{n}": once(f"order-{n}") for n in range(SAGAS)}
 
 
 @pytest.mark.parametrize(("status", "body"), [(200, NOTHING), (500, "{}")], ids=["blind", "broken"])

@@ -12,18 +12,25 @@ from typing import Any
 from perago_runtime.backends.conductor.api import Api, ServerError
 from perago_runtime.backends.network import retrying
 from perago_runtime.errors import PeragoError, Rejected, Unauthorized
-from perago_runtime.ports.orchestrator import Json, RunSummary, note_definition
+from perago_runtime.ports.orchestrator import Json, Run, RunSummary, note_definition
 
 PAGE = 100
+CLOCK_SKEW = 5000
+"""Milliseconds by which the clocks of two Conductor servers may differ."""
 SPARE_WORDS = 400
 """Ids that a probe carries besides, to leave room for what Conductor and later steps add."""
 
 _CANNOT_INDEX = re.compile("too long for (tsvector|type character)|unsupported Unicode escape|0x00")
 
 
-async def search(api: Api, wanted: Mapping[str, str | None], text: str) -> AsyncGenerator[RunSummary, None]:
+async def search(
+    api: Api, wanted: Mapping[str, str | None], mentions: Run | None
+) -> AsyncGenerator[RunSummary, None]:
     """Pages by time, since Elasticsearch refuses an offset past 10,000."""
     terms = [f"{field} IN ({value})" for field, value in wanted.items() if value]
+    text = mentions.id if mentions else "*"
+    if mentions:  # PostgreSQL parses every row that the terms leave, so the cost must not grow with history.
+        terms.append(f"startTime > {mentions.created - CLOCK_SKEW}")
     before: list[str] = []
     seen: set[str] = set()
     start = 0

@@ -175,10 +175,10 @@ class ConductorOrchestrator:
         return list(map(read_run, self._api.expect(list, reply)))
 
     def search(
-        self, *, name: str | None = None, statuses: Collection[str] = (), mentions: str | None = None
+        self, *, name: str | None = None, statuses: Collection[str] = (), mentions: Run | None = None
     ) -> AsyncGenerator[RunSummary, None]:
         wanted = {"workflowType": name, "status": ",".join(sorted(statuses))}
-        return index.search(self._api, wanted, mentions or "*")
+        return index.search(self._api, wanted, mentions)
 
     async def is_indexed(self) -> bool:
         return await index.is_on(self._api)

@@ -155,13 +155,15 @@ class EmbeddedOrchestrator:
         )
 
     async def search(
-        self, *, name: str | None = None, statuses: Collection[str] = (), mentions: str | None = None
+        self, *, name: str | None = None, statuses: Collection[str] = (), mentions: Run | None = None
     ) -> AsyncGenerator[RunSummary, None]:
         def find(runs: Runs) -> list[RunSummary]:
             runs.catch_up()
             query = """SELECT id, name, status FROM runs WHERE (:name IS NULL OR name = :name)
                 AND (:text IS NULL OR instr(document, :text)) ORDER BY rowid DESC"""
-            return [RunSummary(*row) for row in runs.sql(query, {"name": name, "text": mentions})]
+            return [
+                RunSummary(*row) for row in runs.sql(query, {"name": name, "text": mentions and mentions.id})
+            ]
 
         for found in await self._transact(find):
             if not statuses or found.status in statuses:

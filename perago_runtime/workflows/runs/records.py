@@ -40,7 +40,7 @@ async def rollbacks_of(orchestrator: Orchestrator, ledger: Ledger) -> list[Run]:
     # The first release's workers keep no roster, but compensate only once this search finds their rollback.
     with suppress(Unavailable, Rejected, NotFound, TimeoutError):
         async with asyncio.timeout(SEARCH_SECONDS):
-            ids |= {found.id async for found in orchestrator.search(name=rollback.name, mentions=run.id)}
+            ids |= {found.id async for found in orchestrator.search(name=rollback.name, mentions=run)}
     found = await fetch_runs(orchestrator, ids)
     return [each for each in found if each.name == rollback.name and subject_of(each) == run.id]
 
