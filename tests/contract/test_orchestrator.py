@@ -1,3 +1,4 @@
+import asyncio
 import uuid
 from dataclasses import replace
 
@@ -246,6 +247,16 @@ async def test_the_fence_of_a_wide_run_follows_it_by_small_reads(orchestrator, q
     await orchestrator.terminate(queue.id, "enough")
     with pytest.raises(StaleAttempt, match="TERMINATED"):
         await reader.current(second)
+
+
+async def test_many_can_register_the_same_new_definitions_at_once(orchestrator, queue):
+    definitions = [workflow(f"{queue.name}.{number}", WAIT) for number in range(5)]
+
+    await asyncio.gather(*(orchestrator.register([{"name": queue.name}]) for _ in range(6)))
+    await asyncio.gather(*(orchestrator.register_workflows(definitions) for _ in range(6)))
+
+    assert await orchestrator.taskdef(queue.name)
+    assert {each["name"] for each in definitions} <= await orchestrator.workflow_names()
 
 
 async def test_a_wait_takes_its_first_answer_only(orchestrator, queue):

@@ -102,10 +102,13 @@ class ConductorOrchestrator:
     async def register_workflows(self, definitions: Sequence[Json]) -> None:
         if not definitions:
             return
-        reply = await self._api.administer("PUT", "/metadata/workflow", [dict(each) for each in definitions])
-        if isinstance(reply, dict) and (refused := reply.get("bulkErrorResults")):  # Inside a 200.
-            name, cause = next(iter(refused.items()))
-            raise Rejected(f"Conductor refused the workflow {name}: {cause}")
+        # Of two who add the same one at once, one is refused a duplicate key. Its second try is an update.
+        for _ in range(2):
+            reply = await self._api.administer("PUT", "/metadata/workflow", list(map(dict, definitions)))
+            if not (isinstance(reply, dict) and (refused := reply.get("bulkErrorResults"))):  # Inside a 200.
+                return
+        name, cause = next(iter(refused.items()))
+        raise Rejected(f"Conductor refused the workflow {name}: {cause}")
 
     async def workflow(self, name: str, version: int) -> Json | None:
         return await self._document(f"/metadata/workflow/{_segment(name)}", version=version)
