@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from random import Random
 from typing import Any, Literal, Protocol
@@ -78,7 +78,7 @@ class Assignment:
     async def reportable(self, result: Json, *, recorded: bool = False) -> Json:
         """Refuse, before anything is staged, a result that could not be reported or stamped."""
         if payloads.is_doubtful(wire.check_result(result, recorded=recorded)):
-            orchestrator, task = self.services.orchestrator, self.delivery.task
+            orchestrator, task = self.services.orchestrator, replace(self.delivery.task, input=self.input)
             await self.permit.patiently(lambda: payloads.check_indexable(orchestrator, task, result))
         return result
 
