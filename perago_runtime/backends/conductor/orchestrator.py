@@ -105,7 +105,8 @@ class ConductorOrchestrator:
         # Of two who add the same one at once, one is refused a duplicate key. Its second try is an update.
         for _ in range(2):
             reply = await self._api.administer("PUT", "/metadata/workflow", list(map(dict, definitions)))
-            if not (isinstance(reply, dict) and (refused := reply.get("bulkErrorResults"))):  # Inside a 200.
+            refused: Json = (isinstance(reply, dict) and reply.get("bulkErrorResults")) or {}  # Inside a 200.
+            if not refused:
                 return
         name, cause = next(iter(refused.items()))
         raise Rejected(f"Conductor refused the workflow {name}: {cause}")
