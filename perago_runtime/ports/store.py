@@ -64,6 +64,10 @@ class LocalFile:
     """Told the key and the new object's checksum. It may block, and is called on any thread."""
 
 
+def size_of(file: LocalFile | bytes) -> int:
+    return len(file) if isinstance(file, bytes) else file.size
+
+
 class MergeRefused(PeragoError):
     """This merge request was not carried out. An earlier copy of it may have been."""
 

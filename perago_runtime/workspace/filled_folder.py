@@ -9,14 +9,14 @@ from contextlib import suppress
 
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.observer import Observer
-from perago_runtime.ports.store import LocalFile
+from perago_runtime.ports.store import LocalFile, size_of
 from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.threads import heed_cancellation, on_disk
 from perago_runtime.workspace.cache.local_copies import announce
 from perago_runtime.workspace.cache.manifest import Record
 from perago_runtime.workspace.changes import advice
 from perago_runtime.workspace.changes.origins import Origins
-from perago_runtime.workspace.changes.reading import digest, size_of, skim
+from perago_runtime.workspace.changes.reading import digest, skim
 from perago_runtime.workspace.changes.scan import Scan, scan
 from perago_runtime.workspace.disk import Status, disk_errors
 from perago_runtime.workspace.download import Filling

@@ -24,7 +24,7 @@ from perago_runtime.errors import PeragoError, TaskDefinitionError, TaskInputErr
 
 MAX_DEPTH = 64
 MAX_BYTES = 3 * 1024 * 1024
-"""Conductor moves anything larger to external storage, which workers cannot read."""
+"""Conductor moves anything larger to external storage, which workers may be unable to read."""
 
 _NOT_UTF8 = "it holds a lone surrogate, or bytes that are not UTF-8."
 _UNWRITABLE = (ValueError, TypeError, OverflowError, RecursionError)

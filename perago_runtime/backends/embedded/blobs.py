@@ -9,9 +9,9 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from perago_runtime.errors import PeragoError
-from perago_runtime.ports.store import Entry, LocalFile
+from perago_runtime.ports.store import Entry, LocalFile, size_of
 from perago_runtime.threads import heed_cancellation
-from perago_runtime.workspace.changes.reading import content, copy_bytes, size_of
+from perago_runtime.workspace.changes.reading import content, copy_bytes
 from perago_runtime.workspace.disk import NEW_FILE, Opened
 from perago_runtime.workspace.progress import Meter
 

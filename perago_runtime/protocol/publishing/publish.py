@@ -10,7 +10,7 @@ from perago_runtime.errors import PublishFenceError, Rejected
 from perago_runtime.ports.clock import back_off, now
 from perago_runtime.ports.orchestrator import Json
 from perago_runtime.ports.stamp import Strength, compact_json
-from perago_runtime.ports.store import CommitId
+from perago_runtime.ports.store import CommitId, size_of
 from perago_runtime.protocol.permission.budget import Window
 from perago_runtime.protocol.publishing.classify import Intent, Publish, Reuse
 from perago_runtime.protocol.publishing.confirm import Confirmation, MergeRequest
@@ -181,5 +181,5 @@ class Publisher:
 def _is_bulky(change: Change) -> bool:
     if not isinstance(change, Edits):
         return False
-    size = sum(len(file) if isinstance(file, bytes) else file.size for file in change.writes.values())
+    size = sum(map(size_of, change.writes.values()))
     return len(change.writes) > _SLIGHT_FILES or size > _SLIGHT_BYTES

@@ -81,10 +81,6 @@ def _section(descriptor: int, start: int, size: int, mentions: Mentions | None) 
         yield (before := chunk)
 
 
-def size_of(file: LocalFile | bytes) -> int:
-    return len(file) if isinstance(file, bytes) else file.size
-
-
 def content(file: LocalFile | bytes, start: int = 0, end: int | None = None) -> Generator[bytes, None, None]:
     """The bytes to send. Fails before the last of them if the file is no longer as it was found."""
     if isinstance(file, bytes):

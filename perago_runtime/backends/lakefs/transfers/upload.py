@@ -13,8 +13,7 @@ from perago_runtime.backends.lakefs.transfers.body import Body
 from perago_runtime.backends.lakefs.transfers.channel import Channel, PresignedUrl, Storage
 from perago_runtime.backends.lakefs.transfers.multipart import Multipart
 from perago_runtime.backends.lakefs.transfers.pace import each
-from perago_runtime.ports.store import LocalFile
-from perago_runtime.workspace.changes.reading import size_of
+from perago_runtime.ports.store import LocalFile, size_of
 from perago_runtime.workspace.progress import Meter
 
 
