@@ -14,9 +14,9 @@ from tests.benchmarks.rig import PEER, Rig, open_rig
 from tests.servers import Unavailable
 from tests.support import CHECKOUT
 
-SUITES = [files.speed, files.memory, files.scale, running.capacity, running.flood, running.soak]
-SUITES += [crowd.crowd, crowd.command]
-ROWS = [*(job.name for job in files.JOBS), "memory", "scale", *running.ROWS, *crowd.ROWS]
+SUITES = [files.speed, files.since_release, files.memory, files.scale]
+SUITES += [running.capacity, running.flood, running.soak, crowd.crowd, crowd.command]
+ROWS = [*(job.name for job in files.JOBS), "release", "memory", "scale", *running.ROWS, *crowd.ROWS]
 
 
 def main() -> None:

@@ -7,7 +7,7 @@ from statistics import median
 
 from tests.benchmarks import floor
 from tests.benchmarks.floor import Files
-from tests.benchmarks.rig import OURS, Rig, Runtime, progress
+from tests.benchmarks.rig import OURS, RELEASE, Rig, Runtime, progress, release
 from tests.benchmarks.table import Table, duration, mebibytes, ratio
 from tests.benchmarks.wire import wire_to
 from tests.benchmarks.workers import Worker, worker
@@ -61,6 +61,22 @@ def speed(rig: Rig) -> Table:
         peer = _task_time(rig, rig.peer, job) if rig.peer else None
         least = None if job.delay else _floor_time(rig, job)
         table.add(job.title, duration(ours), duration(peer), ratio(peer, ours), duration(least))
+    return table
+
+
+def since_release(rig: Rig) -> Table:
+    """The two workers take their tasks in turns, so that a change in the machine's load falls on both."""
+    table = Table(["Job", "Now", f"Release {RELEASE}", "Times faster"])
+    if rig.wants("release") and (released := release(rig.folder / "release")):
+        progress("Beside the release")
+        with ExitStack() as stack:
+            sides = [
+                (stack.enter_context(_started(rig, each)), stack.enter_context(rig.repository()))
+                for each in (OURS, released)
+            ]
+            turns = [[each.time(asdict(TINY), name) for each, name in sides] for _ in range(10 * rig.runs)]
+        now, before = map(median, zip(*turns, strict=True))
+        table.add(JOBS[0].title, duration(now), duration(before), ratio(before, now))
     return table
 
 

@@ -6,9 +6,11 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+from io import BytesIO
 from pathlib import Path
+from zipfile import ZipFile
 
 from perago_runtime.backends.choose import Backends
 from perago_runtime.ports.names import Location
@@ -19,6 +21,7 @@ from tests.servers import Conductor, LakeFS
 from tests.support import CHECKOUT
 
 PEER = "perago==0.6.1"
+RELEASE = "ec5f5fc"
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class Rig:
     def repository(self, runtime: Runtime = OURS) -> Iterator[str]:
         """A new repository. Ours has the hard fence; the peer resets branches, so it cannot."""
         name = self.lakefs.create_repository()
-        if runtime is OURS:
+        if runtime.package == OURS.package:
             asyncio.run(self._prepare(name))
         yield name
         self.lakefs.delete(f"/repositories/{name}")
@@ -94,6 +97,15 @@ def install_peer(environment: Path) -> Runtime:
         pip = [program.with_name("python"), "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
         subprocess.run([*pip, PEER], check=True, env={**os.environ, "PYTHONPATH": ""})
     return Runtime("perago", (str(program),), {})
+
+
+def release(folder: Path) -> Runtime | None:
+    """The last release, from this checkout's history. None where there is no such history."""
+    with suppress(OSError, subprocess.CalledProcessError):
+        git = ["git", "-C", CHECKOUT, "archive", "--format=zip", RELEASE, OURS.package]
+        ZipFile(BytesIO(subprocess.run(git, capture_output=True, check=True).stdout)).extractall(folder)
+        return replace(OURS, env=OURS.env | {"PYTHONPATH": str(folder)})
+    return None
 
 
 def progress(line: str) -> None:
