@@ -8,10 +8,11 @@ from typing import get_args
 
 import yaml
 
+from perago_runtime.authoring.places.area import ACTIONS
 from perago_runtime.backends.lakefs.globs import action_matches
 from perago_runtime.diagnosis.finding import Finding
 from perago_runtime.ports.hook import HOOK_KEY
-from perago_runtime.ports.names import ACTIONS, Location
+from perago_runtime.ports.names import Location
 from perago_runtime.ports.private_branches import PREFIX, PrivateBranch, Purpose
 from perago_runtime.ports.store import Repository
 from perago_runtime.protocol.publishing.head_fence import list_actions

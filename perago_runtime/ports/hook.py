@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import re
 
+from perago_runtime.authoring.places.area import ACTIONS
 from perago_runtime.errors import PublishFenceError
-from perago_runtime.ports.names import ACTIONS
 from perago_runtime.ports.stamp import EXPECTED_HEAD
 
 HOOK_FORMAT = 1

@@ -7,9 +7,6 @@ from dataclasses import dataclass
 
 from perago_runtime.errors import TaskInputError, UsageError
 
-ACTIONS = "_lakefs_actions/"
-"""lakeFS reads hooks from here. Tasks neither see nor write it."""
-
 MAX_KEY_BYTES = 1024
 
 _REPOSITORY = re.compile(r"[a-z0-9][a-z0-9-]{2,62}")

@@ -12,6 +12,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, get_args
 
+from perago_runtime.authoring.places.area import Area
+from perago_runtime.ports.names import key_prefix
+
 FORMAT = "1"
 EXPECTED_HEAD = "perago.expected_head"
 PUBLICATION = "perago.publication"
@@ -49,6 +52,19 @@ class Stamp:
     """The ids of the commits that an undo takes back, separated by commas."""
     result: str | None = None
     traceparent: str | None = None
+    include: str | None = None
+    exclude: str | None = None
+    """JSON lists of the globs that narrow the prefix."""
+    inputs: str | None = None
+    """A JSON list of what the task read besides its folder. A map's hold templates."""
+    parts: str | None = None
+    """For a map, the commit that holds its plan."""
+    work: str | None = None
+    """For an atomic run, the last commit of its private branch."""
+
+    @property
+    def area(self) -> Area:
+        return Area(key_prefix(self.prefix), *(_globs(each) for each in (self.include, self.exclude)))
 
     def metadata(self) -> dict[str, str]:
         values = {"format": FORMAT} | {name: getattr(self, name) for name in _FIELDS}
@@ -82,10 +98,20 @@ def read_stamp(metadata: Mapping[str, str]) -> Stamp | UnreadableStamp | None:
     }
     try:
         stamp = Stamp(**values | {name: int(values[name]) for name in _NUMBERS if name in values})
-        result = json.loads(stamp.result or "{}")
+        result, _ = json.loads(stamp.result or "{}"), stamp.area
     except (TypeError, ValueError, RecursionError):
         return UnreadableStamp(found)
     return stamp if stamp.kind in get_args(Kind) and isinstance(result, dict) else UnreadableStamp(found)
+
+
+def area_fields(area: Area) -> dict[str, Any]:
+    """The reverse of `Stamp.area`."""
+    globs = {name: compact_json(each) for name in ("include", "exclude") if (each := getattr(area, name))}
+    return {"prefix": area.prefix.rstrip("/") or "/", **globs}
+
+
+def _globs(text: str | None) -> tuple[str, ...]:
+    return tuple(map(str, json.loads(text))) if text else ()
 
 
 def compact_json(value: object) -> str:

@@ -73,9 +73,9 @@ async def work_in_folder(
     if spec.read_only:
         return source.output(await assignment.reportable((await produce(source)).result))
     on_advance = assignment.directions.loosen(spec.on_advance)
-    publisher = assignment.publisher(source, spec.prefix, on_advance, on_retry=spec.on_retry, code=code)
+    publisher = assignment.publisher(source, spec.area, on_advance, on_retry=spec.on_retry, code=code)
     product = None
-    if await publisher.needs_work():
+    if await publisher.needs_work(source.head):
         async with assignment.permit.too_late_to_publish.armed():
             product = await produce(source)
             await assignment.reportable(product.result, recorded=spec.on_retry == "reuse")

@@ -10,12 +10,13 @@ from random import Random
 from typing import Any, Literal, Protocol
 
 from perago_runtime.authoring.declaring.controls import PublishBudget
+from perago_runtime.authoring.places.area import Area, Claim
 from perago_runtime.ports import payloads, wire
 from perago_runtime.ports.directions import Directions, OnAdvance, read_directions
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import Delivery, Json, Orchestrator, Run
 from perago_runtime.ports.private_branches import PrivateBranch
-from perago_runtime.ports.stamp import Kind, Stamp, params_digest
+from perago_runtime.ports.stamp import Kind, Stamp, area_fields, params_digest
 from perago_runtime.ports.store import Repository, Store
 from perago_runtime.protocol.permission.attempt_fence import RunReader, predecessor
 from perago_runtime.protocol.permission.permit import AttemptPermit
@@ -90,11 +91,11 @@ class Assignment:
     def publisher(
         self,
         source: Source,
-        prefix: str,
+        area: Area,
         on_advance: OnAdvance,
         *,
         on_retry: Literal["supersede", "reuse"] = "supersede",
-        scopes: tuple[str, ...] | None = None,
+        claim: Claim | None = None,
         message: str | None = None,
         kind: Kind = "publish",
         **stamped: Any,
@@ -102,8 +103,7 @@ class Assignment:
         """It publishes under this attempt's lease and fences. `stamped` are more fields of the stamp."""
         delivery, task = self.delivery, self.delivery.task
         stamp = Stamp(
-            *(kind, delivery.key, source.commit, prefix),
-            task=task.name,
+            *(kind, delivery.key, source.commit),
             workflow=delivery.workflow,
             workflow_id=task.workflow_id,
             task_id=task.id,
@@ -111,10 +111,10 @@ class Assignment:
             scheduled=task.scheduled,
             worker=task.worker_id,
             params_sha256=params_digest(self.params),
-            **stamped,
+            **{"task": task.name} | area_fields(area) | stamped,
         )
         earlier, link = predecessor(self.run, task), self.services.orchestrator.link(task.workflow_id)
-        intent = Intent(source.location, stamp, on_retry, on_advance, earlier, message, link, scopes)
+        intent = Intent(source.location, stamp, on_retry, on_advance, earlier, message, link, claim)
         return Publisher(intent, self.permit, self.services.fence, self.scratch(source.repository))
 
 

@@ -16,6 +16,8 @@ class Source:
     repository: Repository
     location: Location
     commit: CommitId
+    head: CommitId | None = None
+    """What the branch's head was a moment ago, if that is known."""
 
     def at(self, commit: CommitId) -> Source:
         return Source(self.repository, self.location, commit)
@@ -31,10 +33,11 @@ async def pin(store: Store, given: WorkspaceInput, *, writes: bool) -> Source:
         if writes:
             raise _mutable("workspace.ref is missing or null")
         return Source(repository, given.location, await repository.head(given.location.branch))
-    commit = (await repository.resolve(given.ref)).id
+    head = await repository.head(given.location.branch) if writes else None
+    commit = head if head == given.ref else (await repository.resolve(given.ref)).id
     if writes and not await _is_immutable(repository, given.ref, commit):
         raise _mutable(f"workspace.ref is {given.ref!r}, which can move")
-    return Source(repository, given.location, commit)
+    return Source(repository, given.location, commit, head)
 
 
 async def _is_immutable(repository: Repository, ref: str, commit: CommitId) -> bool:

@@ -11,6 +11,7 @@ from collections.abc import AsyncIterator, Callable, Collection, Mapping
 from contextlib import asynccontextmanager
 from pathlib import Path
 
+from perago_runtime.authoring.places.selection import EVERYTHING, Selection
 from perago_runtime.errors import UsageError
 from perago_runtime.ports.store import CommitId, Entry, LocalFile, Repository
 from perago_runtime.protocol.publishing.staging import Edits
@@ -22,7 +23,6 @@ from perago_runtime.workspace.disk import Status, footprint, free_space, remove,
 from perago_runtime.workspace.paths.collisions import check_names, make_folders, naming_refusals
 from perago_runtime.workspace.paths.encoding import LOCALE, UTF8
 from perago_runtime.workspace.paths.keys import check_paths, folders_of, is_marker, list_folder, listed
-from perago_runtime.workspace.paths.selection import EVERYTHING, Selection
 
 _ALGORITHMS = {32: "md5", 64: "sha256"}
 

@@ -7,6 +7,7 @@ import os
 from collections.abc import Mapping
 from contextlib import suppress
 
+from perago_runtime.authoring.places.selection import Selection
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.store import LocalFile, size_of
@@ -23,7 +24,6 @@ from perago_runtime.workspace.download import Filling
 from perago_runtime.workspace.paths.encoding import Spelling
 from perago_runtime.workspace.paths.keys import listed
 from perago_runtime.workspace.paths.mentions import Mentions, mentions_in
-from perago_runtime.workspace.paths.selection import Selection
 from perago_runtime.workspace.paths.strays import Watch
 
 _LARGE = 4 * 1024 * 1024

@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
 from perago_runtime.authoring.declaring.specs import WorkspaceSpec
+from perago_runtime.authoring.places.selection import Selection
 from perago_runtime.ports.observer import Observer
 from perago_runtime.protocol.source import Source
 from perago_runtime.settings import DEFAULT_CACHE_SIZE, Settings
@@ -21,7 +22,6 @@ from perago_runtime.workspace.download import Filling
 from perago_runtime.workspace.filled_folder import Folder
 from perago_runtime.workspace.paths.encoding import LOCALE, UTF8
 from perago_runtime.workspace.paths.keys import list_folder
-from perago_runtime.workspace.paths.selection import Selection
 
 _WAY_OUT = "Check that disk, or set PERAGO_WORKSPACE_ROOT to another."
 

@@ -70,9 +70,9 @@ def attempt_fence_after_the_head_read(patch):
     attempt_fence_itself(patch)
     survey = Publisher._survey
 
-    async def check_first(self):
+    async def check_first(self, *head):
         await self._permit.really_check()
-        return await survey(self)
+        return await survey(self, *head)
 
     patch.setattr(Publisher, "_survey", check_first)
 
@@ -125,12 +125,14 @@ def wait_for_the_heartbeat_in_flight(patch):
 
 @removes
 def look_before_reporting_a_failure(patch):
-    look = AttemptPermit._look_before
-    patch.setattr(
-        AttemptPermit,
-        "_look_before",
-        lambda self, outcome: look(self, outcome) if isinstance(outcome, Completed) else nothing(),
-    )
+    report = AttemptPermit._report
+
+    def blindly(self, outcome):
+        if isinstance(outcome, Completed):
+            return report(self, outcome)
+        return self._runs.orchestrator.report(self.delivery, outcome)
+
+    patch.setattr(AttemptPermit, "_report", blindly)
 
 
 @removes
@@ -174,6 +176,11 @@ def diff_of_a_commit_with_two_parents(patch):
         return suspects(self, [c for c in commits if len(c.parents) == 1], scopes)
 
     patch.setattr(Surveyor, "_suspects", as_if_plain)
+
+
+@removes
+def claim_on_what_an_earlier_attempt_wrote(patch):
+    patch.setattr(Surveyor, "_take_over", nothing)
 
 
 @removes

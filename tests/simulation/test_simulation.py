@@ -29,6 +29,7 @@ BROKEN_WITHOUT = {
     "look_for_newer_tasks": {NO_STACKING},
     "log_of_the_prefix": {NO_LOST_UPDATE},
     "diff_of_a_commit_with_two_parents": {NO_LOST_UPDATE},
+    "claim_on_what_an_earlier_attempt_wrote": {NO_STACKING},
     "probe": {NO_LOST_UPDATE, WHOLE},
     "no_resend_under_the_soft_fence": {WHOLE},
     "parent_check": {NO_LOST_UPDATE},

@@ -14,9 +14,10 @@ from dataclasses import dataclass, field
 from perago_runtime import Workflow
 from perago_runtime.authoring.declaring.task import definition_of
 from perago_runtime.authoring.loading.finding import gather
+from perago_runtime.authoring.places.area import ACTIONS
 from perago_runtime.backends.choose import Backends
 from perago_runtime.execution.call import FunctionFailed, perform
-from perago_runtime.ports.names import ACTIONS, Location
+from perago_runtime.ports.names import Location
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.wire import workspace_json
 from perago_runtime.protocol.job import Services

@@ -2,8 +2,8 @@ import shutil
 
 import pytest
 
+from perago_runtime.authoring.places.selection import Selection
 from perago_runtime.errors import PeragoError
-from perago_runtime.workspace.paths.selection import Selection
 from tests.workspace.site import Spy, write
 
 FILES = {"d/raw/a.csv": b"a", "d/raw/b.json": b"b", "d/raw/old/c.csv": b"c", "d/logs/": b"", "d/logs/x": b"x"}

@@ -11,8 +11,7 @@ from pydantic import ValidationInfo, field_validator
 from perago_runtime.authoring.declaring.guardrails import Guardrail
 from perago_runtime.authoring.declaring.options import Options
 from perago_runtime.authoring.declaring.paths import relative_path
-
-_HOOKS_FOLDER = "_lakefs_actions"
+from perago_runtime.authoring.places.area import Area, reserved
 
 
 class WorkspaceSpec(Options):
@@ -46,6 +45,11 @@ class WorkspaceSpec(Options):
         """What the keys of the task's objects start with: "" for the root, else such as "sales/"."""
         return "" if self.prefix == "/" else f"{self.prefix}/"
 
+    @property
+    def area(self) -> Area:
+        """What the task owns, with any templates as they are written."""
+        return Area(self.key_prefix, tuple(self.include), tuple(self.exclude))
+
     @field_validator("prefix", mode="before")
     @classmethod
     def _accept_a_path(cls, prefix: object) -> object:
@@ -57,8 +61,8 @@ class WorkspaceSpec(Options):
         folder = prefix.strip().strip("/")
         if not folder:
             return "/"
-        if folder.partition("/")[0] == _HOOKS_FOLDER:
-            raise ValueError(f"prefix {prefix!r} is where lakeFS keeps hooks, which tasks may not touch.")
+        if problem := reserved(folder):
+            raise ValueError(f"prefix {prefix!r} {problem}.")
         return relative_path(folder, "prefix")
 
     @field_validator("pre", "post")

@@ -7,10 +7,10 @@ import re
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
+from perago_runtime.authoring.places.area import ACTIONS
 from perago_runtime.backends.network import Throttled, unreachable
 from perago_runtime.errors import NotFound, PeragoError, Rejected, Unauthorized, Unavailable
 from perago_runtime.ports.hook import STALE_HEAD
-from perago_runtime.ports.names import ACTIONS
 from perago_runtime.ports.private_branches import PREFIX
 from perago_runtime.ports.store import MergeBusy, MergeRefused, StaleHead
 from perago_runtime.text import public_url

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
+from perago_runtime.authoring.places.selection import Joint, Selection
 from perago_runtime.backends.choose import Backends
 from perago_runtime.cli.arguments import AsJson, Embedded, On, Params, Target
 from perago_runtime.cli.code import open_code
@@ -36,7 +37,6 @@ from perago_runtime.workspace.copying import additions, copy_out
 from perago_runtime.workspace.folders import Folders
 from perago_runtime.workspace.paths.encoding import LOCALE
 from perago_runtime.workspace.paths.keys import listed
-from perago_runtime.workspace.paths.selection import Joint, Selection
 
 MOST_SLOTS = 8
 

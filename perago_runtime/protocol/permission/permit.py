@@ -117,7 +117,7 @@ class AttemptPermit:
         for tries in count():
             try:
                 async with answered_by(now() + timeout, "The report to Conductor"):
-                    await self._look_before(outcome)
+                    await self._runs.current(self.delivery)
                     sent = True
                     await self._runs.orchestrator.report(self.delivery, outcome)
                 # A heartbeat that we never heard back from can overwrite the outcome: look again.
@@ -131,6 +131,3 @@ class AttemptPermit:
                 if now() >= give_up:
                     raise
             await back_off(tries, self._random, longest=2.0)
-
-    async def _look_before(self, outcome: Outcome) -> None:
-        await self._runs.current(self.delivery)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
+from perago_runtime.authoring.places.area import Claim
 from perago_runtime.errors import PeragoError, PublishFenceError, StaleAttempt
 from perago_runtime.ports.directions import OnAdvance
 from perago_runtime.ports.names import Location, key_prefix, short
@@ -28,8 +29,8 @@ class Intent:
     """The task id of the attempt just before this one."""
     message: str | None = None
     link: str | None = None
-    scopes: tuple[str, ...] | None = None
-    """The key prefixes to rewrite, for work that covers several folders of the stamp's prefix, or none."""
+    claim: Claim | None = None
+    """What to rewrite, where that is not just the stamp's area."""
 
     @property
     def base(self) -> CommitId:
@@ -41,8 +42,8 @@ class Publish:
     """Put our work on the head, in place of any earlier attempt's."""
 
     supersedes: CommitId | None
-    scopes: tuple[str, ...]
-    """The key prefixes that we rewrite: our own, and any other that an earlier attempt had."""
+    claim: Claim
+    """What we rewrite: our own, and whatever else an earlier attempt changed."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,7 +66,6 @@ class Advance:
     ours: Sequence[tuple[Commit, Stamp]]
     others: Sequence[Commit]
     head: CommitId
-    scopes: tuple[str, ...]
 
 
 def sort_out(commits: Sequence[Commit], intent: Intent) -> Advance:
@@ -82,15 +82,13 @@ def sort_out(commits: Sequence[Commit], intent: Intent) -> Advance:
             ours.append((commit, stamp))
         else:
             others.append(commit)
-    prefixes = [intent.stamp.prefix, *(stamp.prefix for _, stamp in ours)]
-    scopes = tuple(dict.fromkeys(map(key_prefix, prefixes))) if intent.scopes is None else intent.scopes
-    return Advance(ours, others, commits[0].id if commits else intent.base, scopes)
+    return Advance(ours, others, commits[0].id if commits else intent.base)
 
 
-def classify(advance: Advance, overlapping: Sequence[Commit], intent: Intent) -> Plan:
+def classify(advance: Advance, claim: Claim, overlapping: Sequence[Commit], intent: Intent) -> Plan:
     """Decide, or raise. Where several rules apply, one that refuses wins.
 
-    `overlapping` are those of the others' commits that touch `advance.scopes`.
+    `overlapping` are those of the others' commits that touch `claim`.
     """
     if any(_is_later(stamp, intent.stamp) for _, stamp in advance.ours):
         raise StaleAttempt("A later attempt at this step has published.")
@@ -100,9 +98,9 @@ def classify(advance: Advance, overlapping: Sequence[Commit], intent: Intent) ->
     if strangers := [commit for commit in advance.others if not _may_follow(commit, intent)]:
         raise _head_moved(replace(advance, others=strangers), intent)
     if overlapping:
-        raise _overlap(overlapping, advance, intent)
+        raise _overlap(overlapping, claim, advance, intent)
     if not advance.ours:
-        return Publish(None, advance.scopes)
+        return Publish(None, claim)
 
     commit, stamp = advance.ours[0]
     if stamp.result is not None and _is_same_work(stamp, intent):
@@ -114,7 +112,7 @@ def classify(advance: Advance, overlapping: Sequence[Commit], intent: Intent) ->
             f"{intent.location}. That delivery may yet complete, so only a retry may supersede its commit.",
             code="twin_delivery",
         )
-    return Publish(commit.id, advance.scopes)
+    return Publish(commit.id, claim)
 
 
 def check_parent(commit: Commit, expected_head: str, location: Location) -> None:
@@ -143,8 +141,8 @@ def _is_later(theirs: Stamp, ours: Stamp) -> bool:
 def _is_same_work(theirs: Stamp, intent: Intent) -> bool:
     ours = intent.stamp
     return intent.on_retry == "reuse" and (
-        (theirs.input_ref, theirs.prefix, theirs.params_sha256)
-        == (ours.input_ref, ours.prefix, ours.params_sha256)
+        (theirs.input_ref, theirs.area, theirs.params_sha256)
+        == (ours.input_ref, ours.area, ours.params_sha256)
     )
 
 
@@ -162,9 +160,9 @@ def _head_moved(advance: Advance, intent: Intent) -> PublishFenceError:
     )
 
 
-def _overlap(commits: Sequence[Commit], advance: Advance, intent: Intent) -> PublishFenceError:
+def _overlap(commits: Sequence[Commit], claim: Claim, advance: Advance, intent: Intent) -> PublishFenceError:
     return PublishFenceError(
-        f"Others changed {key_prefix(intent.stamp.prefix) or 'files'} on {intent.location} after "
+        f"Others changed {claim} on {intent.location} after "
         f"{short(intent.base)} ({_listed(commits)}), so this work rests on old data. "
         f"{_what_stays(advance)} To go on, {_start_again(intent, advance.head)}."
     )

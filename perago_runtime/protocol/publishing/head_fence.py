@@ -11,10 +11,11 @@ from dataclasses import dataclass
 from itertools import count
 from typing import Literal, TypeAlias
 
+from perago_runtime.authoring.places.area import ACTIONS
 from perago_runtime.errors import PublishFenceError, Unavailable
 from perago_runtime.ports.clock import back_off, now
 from perago_runtime.ports.hook import HOOK_KEY, MAX_HOOK_BYTES, check_hook_format
-from perago_runtime.ports.names import ACTIONS, Location
+from perago_runtime.ports.names import Location
 from perago_runtime.ports.private_branches import PrivateBranch
 from perago_runtime.ports.stamp import EXPECTED_HEAD, Strength
 from perago_runtime.ports.store import CommitId, Entry, MergeBusy, Repository, StaleHead

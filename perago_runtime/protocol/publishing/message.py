@@ -14,7 +14,7 @@ LINK = "::lakefs::Conductor::url[url:ui]"
 def summary(change: Change, prefix: str) -> str:
     where = f" in {key_prefix(prefix)}" if key_prefix(prefix) else ""
     if not isinstance(change, Edits):
-        return f"publish staged work{where}"
+        return change.words + where
     counts = [("write", len(change.writes)), ("delete", len(change.deletes))]
     parts = [f"{verb} {count:,} file{'' if count == 1 else 's'}" for verb, count in counts if count]
     return (", ".join(parts) or "no change") + where

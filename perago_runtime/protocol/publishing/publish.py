@@ -70,9 +70,9 @@ class Publisher:
         self._strengths: dict[CommitId, Strength] = {}
         self._uploaded: tuple[Survey, CommitId] | None = None
 
-    async def needs_work(self) -> bool:
+    async def needs_work(self, head: CommitId | None = None) -> bool:
         """Look before the work is done: raise if it is doomed, and say False if it is published already."""
-        survey = await self._survey()
+        survey = await self._survey(head)
         needed = isinstance(survey.plan, Publish)
         await self._strength(survey.head, before_work=needed)
         return needed
@@ -110,9 +110,9 @@ class Publisher:
         self._observer.event("published", commit=commit, fence=strength, supersedes=staged.supersedes)
         return Publication(commit, staged.result)
 
-    async def _survey(self) -> Survey:
+    async def _survey(self, head: CommitId | None = None) -> Survey:
         with self._observer.phase("classify"):
-            return await self._surveyor.survey()
+            return await self._surveyor.survey(head)
 
     async def _strength(self, head: CommitId, *, before_work: bool = False) -> Strength:
         if head not in self._strengths:

@@ -12,6 +12,7 @@ from perago_runtime.ports.private_branches import PrivateBranch
 from perago_runtime.ports.store import CommitId, Repository
 
 CLEAN_UP_SECONDS = 5.0
+_MESSAGE = "Staged by perago"
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +33,13 @@ class Scratch:
         self.cleanup.push_async_callback(self._delete, name)
         await self.repository.create_branch(name, source)
         return name
+
+    async def commit(self, branch: str) -> CommitId:
+        return await self.repository.commit(branch, _MESSAGE)
+
+    async def merge(self, source: CommitId, branch: str) -> CommitId:
+        """A three-way merge, so its result needs a proof."""
+        return await self.repository.merge(source, branch, _MESSAGE, {})
 
     async def _delete(self, name: str) -> None:
         try:

@@ -10,13 +10,11 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias, assert_never
 
+from perago_runtime.authoring.places.area import Claim
 from perago_runtime.errors import Unavailable
-from perago_runtime.ports.names import ACTIONS
 from perago_runtime.ports.store import CommitId, Difference, LocalFile, MergeRefused, Repository
 from perago_runtime.protocol.publishing.classify import Publish
 from perago_runtime.protocol.publishing.scratch import Scratch
-
-_MESSAGE = "Staged by perago"
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,16 +30,18 @@ class Edits:
 
 @dataclass(frozen=True, slots=True)
 class Snapshot:
-    """Work that the store holds already: the prefix is to be as it is in this commit."""
+    """Work that the store holds already: what is claimed is to be as it is in this commit."""
 
     commit: CommitId
+    made_on: CommitId | None = None
+    """A commit that it descends from, and differs from only in what is claimed."""
+    words: str = "publish staged work"
+
+    def __bool__(self) -> bool:
+        return self.commit != self.made_on
 
 
 Change: TypeAlias = Edits | Snapshot
-
-
-def within(key: str, scopes: tuple[str, ...]) -> bool:
-    return key.startswith(scopes) and not key.startswith(ACTIONS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,21 +52,21 @@ class Stager:
     """The input commit."""
 
     async def stage(self, change: Change, *, on: CommitId, plan: Publish) -> CommitId:
-        """A commit that has `change`'s files in the plan's scopes, and is otherwise the head `on`."""
+        """A commit that has `change`'s files in the plan's claim, and is otherwise the head `on`."""
         match change:
             case Edits():
-                return await self._apply(change, on, plan.scopes if plan.supersedes else ())
-            case Snapshot(commit):
-                return await self._carry_over(commit, on, plan.scopes)
+                return await self._apply(change, on, plan.claim if plan.supersedes else Claim())
+            case Snapshot(commit, made_on):
+                return commit if made_on == on else await self._carry_over(commit, on, plan.claim)
             case _:
                 assert_never(change)
 
-    async def _apply(self, edits: Edits, head: CommitId, superseded: tuple[str, ...]) -> CommitId:
-        # Classification showed that whatever changed in scope since the input is an earlier attempt's.
+    async def _apply(self, edits: Edits, head: CommitId, superseded: Claim) -> CommitId:
+        # Classification showed that whatever changed in the claim since the input is an earlier attempt's.
         deletes = set(edits.deletes)
         leftovers = [
             difference
-            for difference in await self._differences(head, self.base, superseded)
+            for difference in await differences(self.repository, head, self.base, superseded)
             if difference.key not in edits.writes and difference.key not in deletes
         ]
         if not edits and not leftovers:
@@ -77,9 +77,9 @@ class Stager:
             await self.repository.delete(branch, edits.deletes)
         if edits.writes:
             await self.repository.upload(branch, edits.writes)
-        return await self.repository.commit(branch, _MESSAGE)
+        return await self.scratch.commit(branch)
 
-    async def _carry_over(self, work: CommitId, head: CommitId, scopes: tuple[str, ...]) -> CommitId:
+    async def _carry_over(self, work: CommitId, head: CommitId, claim: Claim) -> CommitId:
         """Put staged work on another head without sending its bytes again.
 
         A merge on a private branch does most of it in one request. It is only a shortcut: the
@@ -89,24 +89,23 @@ class Stager:
             return head
         branch = await self.scratch.branch(head)
         try:
-            merged = await self.repository.merge(work, branch, _MESSAGE, {})
+            merged = await self.scratch.merge(work, branch)
         except MergeRefused:
             merged = head
         except Unavailable:  # It may still land there, on top of our repairs.
             merged, branch = head, await self.scratch.branch(head)
-        inside = await self._differences(merged, work, scopes)
-        outside = [d async for d in self.repository.diff(merged, head) if not within(d.key, scopes)]
+        inside = await differences(self.repository, merged, work, claim)
+        outside = [d async for d in self.repository.diff(merged, head) if d.key not in claim]
         if not inside and not outside:
             return merged
         await take(self.repository, inside, work, branch)
         await take(self.repository, outside, head, branch)
-        return await self.repository.commit(branch, _MESSAGE)
+        return await self.scratch.commit(branch)
 
-    async def _differences(self, old: CommitId, new: CommitId, scopes: tuple[str, ...]) -> list[Difference]:
-        if old == new:
-            return []
-        found = {d.key: d for scope in scopes async for d in self.repository.diff(old, new, scope)}
-        return [difference for key, difference in found.items() if within(key, scopes)]
+
+async def differences(repository: Repository, old: CommitId, new: CommitId, claim: Claim) -> list[Difference]:
+    starts = claim.starts() if old != new else []
+    return [d for start in starts async for d in repository.diff(old, new, start) if d.key in claim]
 
 
 async def restored(
@@ -116,7 +115,7 @@ async def restored(
     if not what:
         return head
     await take(scratch.repository, what, source, branch := await scratch.branch(head))
-    return await scratch.repository.commit(branch, _MESSAGE)
+    return await scratch.commit(branch)
 
 
 async def take(

@@ -7,11 +7,11 @@ from contextlib import aclosing, suppress
 from dataclasses import dataclass
 from itertools import takewhile
 
+from perago_runtime.authoring.places.area import Claim
 from perago_runtime.errors import PublishFenceError
 from perago_runtime.ports.names import Location, short
 from perago_runtime.ports.store import Commit, CommitId, Repository
 from perago_runtime.protocol.publishing.classify import Advance, Intent, Plan, classify, sort_out
-from perago_runtime.protocol.publishing.staging import within
 
 MAX_COMMITS = 10_000
 
@@ -53,12 +53,14 @@ class Surveyor:
     def __init__(self, repository: Repository, intent: Intent) -> None:
         self._repository = repository
         self._intent = intent
+        self._claim = intent.claim or Claim([intent.stamp.area])
         self._commits: list[Commit] = []
-        self._touches: dict[tuple[str, ...], dict[CommitId, bool]] = {}
+        self._superseded: set[CommitId] = set()
+        self._touches: dict[CommitId, bool] = {}
 
-    async def advance(self) -> Advance:
+    async def advance(self, head: CommitId | None = None) -> Advance:
         repository, location, base = self._repository, self._intent.location, self._intent.base
-        head = await repository.head(location.branch)
+        head = head or await repository.head(location.branch)
         if self._commits:
             with suppress(PublishFenceError):  # After a reset, all is read again.
                 self._commits[:0] = await commits_between(repository, location, self._commits[0].id, head)
@@ -66,40 +68,52 @@ class Surveyor:
             self._commits, self._touches = await commits_between(repository, location, base, head), {}
         return sort_out(self._commits, self._intent)
 
-    async def survey(self) -> Survey:
-        """Read the head and classify it. Raises if nothing may be published on it."""
-        advance = await self.advance()
+    async def survey(self, head: CommitId | None = None) -> Survey:
+        """Read the head, unless it is given, and classify it. Raises if nothing may be published on it."""
+        advance = await self.advance(head)
+        for commit, stamp in advance.ours:
+            if commit.id not in self._superseded and stamp.kind != "undo":
+                await self._take_over(commit)
         others = () if self._intent.on_advance == "fail" else advance.others
-        overlapping = await self._overlapping(others, advance.scopes) if others else []
-        return Survey(advance.head, classify(advance, overlapping, self._intent))
+        overlapping = await self._overlapping(others) if others else []
+        return Survey(advance.head, classify(advance, self._claim, overlapping, self._intent))
 
-    async def _overlapping(self, others: Sequence[Commit], scopes: tuple[str, ...]) -> list[Commit]:
+    async def _take_over(self, earlier: Commit) -> None:
+        """An earlier attempt may have had other code or params, and so have written elsewhere."""
+        claim = self._claim.with_keys(await changed_keys(self._repository, earlier))
+        if claim is not self._claim:
+            self._claim, self._touches = claim, {}
+        self._superseded.add(earlier.id)
+
+    async def _overlapping(self, others: Sequence[Commit]) -> list[Commit]:
         """Commit by commit: a change that a later commit took back still counts."""
-        known = self._touches.setdefault(scopes, {})
+        known, starts = self._touches, self._claim.starts()
         new = list(takewhile(lambda commit: commit.id not in known, self._commits))
-        suspects = await self._suspects(new, scopes)
+        suspects = await self._suspects(new, starts)
         for commit in others:
             if commit.id in suspects:
-                known[commit.id] = await touches(self._repository, commit, scopes)
+                known[commit.id] = await self._touched_by(commit, starts)
         known |= {commit.id: False for commit in new if commit.id not in known}
         return [commit for commit in others if known[commit.id]]
 
-    async def _suspects(self, commits: Sequence[Commit], scopes: tuple[str, ...]) -> set[CommitId]:
+    async def _suspects(self, commits: Sequence[Commit], starts: Sequence[str]) -> set[CommitId]:
         """The store's log can tell in one request, though not of commits with two parents."""
-        if len(commits) <= 1 or "" in scopes:
+        if len(commits) <= 1 or "" in starts:
             return {commit.id for commit in commits}
         suspects = {commit.id for commit in commits if len(commit.parents) != 1}
-        for scope in scopes:
-            for start in range(0, len(commits), 1000):
-                suspects |= await self._repository.touching(commits[start : start + 1000], scope)
+        for start in starts:
+            for at in range(0, len(commits), 1000):
+                suspects |= await self._repository.touching(commits[at : at + 1000], start)
         return suspects & {commit.id for commit in commits}
 
+    async def _touched_by(self, commit: Commit, starts: Sequence[str]) -> bool:
+        for start in starts:
+            async with aclosing(self._repository.diff(commit.parents[0], commit.id, start)) as differences:
+                async for difference in differences:
+                    if difference.key in self._claim:
+                        return True
+        return False
 
-async def touches(repository: Repository, commit: Commit, scopes: tuple[str, ...]) -> bool:
-    """Whether a commit changed anything under these key prefixes."""
-    for scope in scopes:
-        async with aclosing(repository.diff(commit.parents[0], commit.id, scope)) as differences:
-            async for difference in differences:
-                if within(difference.key, scopes):
-                    return True
-    return False
+
+async def changed_keys(repository: Repository, commit: Commit) -> list[str]:
+    return [difference.key async for difference in repository.diff(commit.parents[0], commit.id)]

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import posixpath
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+from perago_runtime.authoring.places.area import Area, Claim
 from perago_runtime.errors import NotFound, PeragoError
 from perago_runtime.execution.outline import fill_workflow_params
 from perago_runtime.ports.names import Location, key_prefix
@@ -38,7 +39,7 @@ async def open_run(order: Order) -> Json:
     target = await order.source()
     if (index := order.params.get("private")) is None:
         return outcome(target, params=params)
-    await _publisher(order, target, order.params["prefixes"]).needs_work()  # A doomed run stops here.
+    await _publisher(order, target, Claim(_declared(order))).needs_work()  # A doomed run stops here.
     private = await copy_of(target, branch_name(order.run, index))
     # An earlier attempt may have made it, from an earlier head.
     base = await target.repository.head(private.branch)
@@ -69,8 +70,8 @@ async def publish(order: Order) -> Json:
         commit = landed  # Whatever was committed after it: the run is past the point of no return.
     else:
         steps = await commits_between(target.repository, work.location, target.commit, work.commit)
-        prefixes = [*order.params["prefixes"], *map(_prefix_written, steps)]
-        publisher = _publisher(order, _past_barriers(target, commits), prefixes, len(steps))
+        claim = Claim([*_declared(order), *map(_area_written, steps)])
+        publisher = _publisher(order, _past_barriers(target, commits), claim, len(steps))
         try:
             commit = (await publisher.publish(Product(Snapshot(work.commit), {}))).commit
         except MergeRefused as refusal:
@@ -82,23 +83,23 @@ async def publish(order: Order) -> Json:
     return outcome(replace(target, commit=commit))
 
 
-def _publisher(order: Order, target: Source, prefixes: Iterable[str], commits: int = 0) -> Publisher:
+def _publisher(order: Order, target: Source, claim: Claim, commits: int = 0) -> Publisher:
     """It rewrites only the folders that the run writes, and only if nobody else has touched them."""
-    scopes: list[str] = []
-    for prefix in sorted(set(prefixes)):
-        if not prefix.startswith(tuple(scopes)):
-            scopes.append(prefix)
-    common = posixpath.commonpath(scopes) or "/"
+    common = Area(key_prefix(posixpath.commonpath([area.prefix for area in claim.areas] or [""])))
     message = f"{order.run.name}: publish the work of {commits} step{'' if commits == 1 else 's'}"
     return order.assignment.publisher(
-        target, common, order.params["on_advance"], scopes=tuple(scopes), message=message
+        target, common, order.params["on_advance"], claim=claim, message=message
     )
 
 
-def _prefix_written(commit: Commit) -> str:
+def _declared(order: Order) -> list[Area]:
+    return list(map(Area, order.params["prefixes"]))
+
+
+def _area_written(commit: Commit) -> Area:
     """From the stamp, since the worker that ran a step may have had newer code than the definition."""
     stamp = read_stamp(commit.metadata)
-    return key_prefix(stamp.prefix) if isinstance(stamp, Stamp) else ""
+    return stamp.area if isinstance(stamp, Stamp) else Area("")
 
 
 def _landed(order: Order, commits: Sequence[Commit], location: Location) -> CommitId | None:

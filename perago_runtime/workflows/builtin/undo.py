@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+from perago_runtime.authoring.places.area import Area, Claim
 from perago_runtime.errors import PeragoError, PublishFenceError
-from perago_runtime.ports.names import key_prefix, short
+from perago_runtime.ports.names import short
 from perago_runtime.ports.orchestrator import Json
 from perago_runtime.ports.stamp import Stamp
-from perago_runtime.ports.store import Commit, CommitId, Difference, Repository
+from perago_runtime.ports.store import Commit, CommitId
 from perago_runtime.protocol.publishing.publish import Product
-from perago_runtime.protocol.publishing.staging import Edits, Snapshot, restored, within
+from perago_runtime.protocol.publishing.staging import Edits, Snapshot, differences, restored
+from perago_runtime.protocol.publishing.survey import changed_keys
 from perago_runtime.protocol.source import Source
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.builtin.stamps import since, stamped, stamps
@@ -63,25 +65,21 @@ def _undone(order: Order, commits: Sequence[Commit], ours: Sequence[str]) -> Com
 async def _move_head(order: Order, head: Source, what: str) -> None:
     """A late merge expects an older head, so the fence refuses it."""
     message = f"{order.run.name}: shut out {what}, which was cut off"
-    publisher = order.assignment.publisher(head, "/", "rebase", scopes=(), message=message, kind="undo")
+    publisher = order.assignment.publisher(
+        head, Area(""), "rebase", claim=Claim(), message=message, kind="undo"
+    )
     await publisher.publish(Product(Edits(), {}))
 
 
 async def _take_back(order: Order, head: Source, ours: Sequence[tuple[Commit, Stamp]]) -> None:
     repository, step = head.repository, order.params["step"]
     before, after = ours[-1][0].parents[0], ours[0][0].id
-    scopes = tuple({key_prefix(stamp.prefix) for _, stamp in ours})
-    touched = {
-        key
-        for commit, _ in ours
-        for key in await _differences(repository, commit.parents[0], commit.id, scopes)
-    }
+    touched = Claim((), [key for commit, _ in ours for key in await changed_keys(repository, commit)])
     # What only a superseded attempt wrote is gone already.
-    touched &= (await _differences(repository, before, after, scopes)).keys()
-    way_back = await _differences(repository, head.commit, before, scopes)
-    to_restore = [difference for key, difference in way_back.items() if key in touched]
+    touched = Claim((), [each.key for each in await differences(repository, before, after, touched)])
+    to_restore = await differences(repository, head.commit, before, touched)
     # By content, so that a later step which has been undone itself does not count.
-    changed_since = await _differences(repository, after, head.commit, scopes)
+    changed_since = {each.key for each in await differences(repository, after, head.commit, touched)}
     if taken := [difference.key for difference in to_restore if difference.key in changed_since]:
         more = f" and {len(taken) - 3} more" if len(taken) > 3 else ""
         raise PeragoError(
@@ -95,14 +93,6 @@ async def _take_back(order: Order, head: Source, ours: Sequence[tuple[Commit, St
     undoes = ",".join(commit.id for commit, _ in ours)
     message = f"{order.run.name}: undo step {step}"
     publisher = order.assignment.publisher(
-        head, ours[0][1].prefix, "rebase", scopes=scopes, message=message, kind="undo", undoes=undoes
+        head, ours[0][1].area, "rebase", claim=touched, message=message, kind="undo", undoes=undoes
     )
     await publisher.publish(Product(Snapshot(staged), {}))
-
-
-async def _differences(
-    repository: Repository, old: CommitId, new: CommitId, scopes: tuple[str, ...]
-) -> dict[str, Difference]:
-    return {
-        d.key: d for scope in scopes async for d in repository.diff(old, new, scope) if within(d.key, scopes)
-    }

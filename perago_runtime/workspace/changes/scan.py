@@ -9,8 +9,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from perago_runtime.authoring.places.area import reserved
 from perago_runtime.errors import PeragoError
-from perago_runtime.ports.names import ACTIONS, MAX_KEY_BYTES
+from perago_runtime.ports.names import MAX_KEY_BYTES
 from perago_runtime.ports.store import Entry, LocalFile
 from perago_runtime.threads import heed_cancellation
 from perago_runtime.workspace.changes.content_types import UNKNOWN, content_type
@@ -92,8 +93,8 @@ def scan(root: Path, ignores: Callable[[str], bool], spelling: Spelling) -> Scan
 
 
 def _problem(key: str, path: str) -> str | None:
-    if (key + "/").startswith(ACTIONS):
-        return "is where lakeFS keeps hooks, which tasks may not write"
+    if problem := reserved(key):
+        return problem
     try:
         if len(key.encode()) > MAX_KEY_BYTES:
             return f"makes a key longer than {MAX_KEY_BYTES} bytes"

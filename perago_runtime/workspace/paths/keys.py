@@ -6,11 +6,11 @@ import asyncio
 from collections.abc import Collection, Iterable
 from contextlib import aclosing
 
+from perago_runtime.authoring.places.area import RESERVED
+from perago_runtime.authoring.places.selection import EVERYTHING, Selection
 from perago_runtime.errors import PeragoError
-from perago_runtime.ports.names import ACTIONS
 from perago_runtime.ports.store import CommitId, Entry, Repository
 from perago_runtime.threads import on_disk
-from perago_runtime.workspace.paths.selection import EVERYTHING, Selection
 
 MAX_FILES = 1_000_000
 MAX_NAME_BYTES = 255
@@ -30,7 +30,7 @@ async def list_folder(
         async with aclosing(repository.entries(commit, prefix + start)) as listing:
             async for entry in listing:
                 path = entry.key.removeprefix(prefix)
-                if path in selection and not entry.key.startswith(ACTIONS):
+                if path in selection and not entry.key.startswith(RESERVED):
                     entries[path] = entry
                     if len(entries) > MAX_FILES:
                         raise too_many_files(f"{repository.name}/{prefix}", terminal=True)

@@ -6,6 +6,8 @@ import functools
 import re
 from collections.abc import Callable, Iterable, Sequence
 
+from perago_runtime.authoring.places.globs import head
+
 
 class Selection:
     """A glob that matches a folder matches all that is in it. A folder's path ends in a slash."""
@@ -26,7 +28,7 @@ class Selection:
     def starts(self) -> list[str]:
         """What every included path starts with one of, so that the rest need not even be listed."""
         starts: list[str] = []
-        for start in sorted(re.split(r"[*?\[]", glob)[0] for glob in self.include):
+        for start in sorted(head(glob)[0] for glob in self.include):
             if not start.startswith(tuple(starts)):
                 starts.append(start)
         return starts or [""]
@@ -54,6 +56,10 @@ class Joint(Selection):
 def _matcher(globs: Sequence[str]) -> Callable[[str], bool] | None:
     if not globs:
         return None
+    heads = list(map(head, globs))
+    if all(is_whole for _, is_whole in heads):  # As a map's thousands of parts have them.
+        names, folders = {text for text, _ in heads}, tuple(f"{text.rstrip('/')}/" for text, _ in heads)
+        return lambda path: path in names or path.startswith(folders)
     from wcmatch import glob  # Slow to import, and few tasks need it.
 
     expressions, _ = glob.translate(globs, flags=glob.GLOBSTAR | glob.DOTGLOB | glob.FORCEUNIX, limit=0)

@@ -1,0 +1,1 @@
+"""Which files a task owns and reads: globs, areas and templates. All of it is pure."""
