@@ -17,7 +17,7 @@ from dotenv.parser import parse_stream
 from pydantic import BaseModel, ByteSize, ConfigDict, Field, SecretStr, ValidationError, field_validator
 
 from perago_runtime.errors import UsageError
-from perago_runtime.text import read_text
+from perago_runtime.text import is_http_url, read_text
 
 DEFAULT_CACHE_SIZE = 10 * 2**30
 
@@ -106,13 +106,9 @@ def load_settings(*, embedded: bool = False) -> Settings:
 
 def _server(url: str) -> str:
     """The URL without the API's own path, which people give or leave out."""
-    try:
-        parts = urlsplit(url)
-        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-    except ValueError:
-        usable = False
-    if not usable or any(char.isspace() or char in "?#" for char in url):
+    if not is_http_url(url) or any(char.isspace() or char in "?#" for char in url):
         raise ValueError("this should be a server's URL, such as http://localhost:8000")
+    parts = urlsplit(url)
     return f"{parts.scheme}://{parts.netloc}" + re.sub(r"(/api(/v1)?)?/*$", "", parts.path, count=1)
 
 

@@ -45,6 +45,20 @@ def printable(text: str, *, keep: str = "") -> str:
     return _UNSAFE.sub(lambda found: found[0] if found[0] in keep else ascii(found[0])[1:-1], text)
 
 
+def is_older(version: str | None, oldest: tuple[int, ...]) -> bool:
+    """Whether a server's version comes before `oldest`. One that cannot be read does not."""
+    found = re.match("v?" + r"\.".join([r"(\d+)"] * len(oldest)), version or "")
+    return bool(found and tuple(map(int, found.groups())) < oldest)
+
+
+def is_http_url(url: str) -> bool:
+    try:
+        parts = urlsplit(url)
+        return parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        return False
+
+
 def public_url(url: str) -> str:
     """A URL without its password or its query, which may hold a signature."""
     parts = urlsplit(url)

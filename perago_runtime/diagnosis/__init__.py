@@ -37,8 +37,6 @@ async def _disk(backends: Backends) -> tuple[Status, str]:
         return "failed", f"Cannot write to {root}. Set PERAGO_WORKSPACE_ROOT to a writable place."
     free = shutil.disk_usage(root).free
     found = f"{root} has {free / 1024**3:.1f} GiB free."
-    return (
-        ("warning", f"{found} Free some, or move PERAGO_WORKSPACE_ROOT.")
-        if free < LOW_DISK
-        else ("ok", found)
-    )
+    if free < LOW_DISK:
+        return "warning", f"{found} Free some, or move PERAGO_WORKSPACE_ROOT."
+    return "ok", found

@@ -70,9 +70,8 @@ async def check_actions(repository: Repository, location: Location) -> list[Find
 def _parse(key: str, content: bytes) -> _Action:
     if "/" in key.removeprefix(ACTIONS):
         raise ValueError("lakeFS takes a folder there for a file")
-    document = read_yaml(
-        text := content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8")
-    )
+    text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8")
+    document = read_yaml(text)
     events = {event: (on or {}).get("branches") or [] for event, on in document["on"].items()}
     for patterns in events.values():
         if not isinstance(patterns, list):

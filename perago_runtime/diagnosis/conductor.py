@@ -7,8 +7,8 @@ from collections.abc import AsyncIterator, Sequence
 from perago_runtime.backends.choose import Backends
 from perago_runtime.diagnosis.finding import Finding, Status, finding
 from perago_runtime.ports.orchestrator import Json, Orchestrator
-from perago_runtime.text import public_url
-from perago_runtime.workflows.fitness import NEWER_FIELDS, check_fitness, is_old
+from perago_runtime.text import is_older, public_url
+from perago_runtime.workflows.fitness import CURRENT, NEWER_FIELDS, check_fitness
 
 
 async def check_conductor(backends: Backends) -> AsyncIterator[Finding]:
@@ -21,9 +21,8 @@ async def check_definitions(
     backends: Backends, taskdefs: Sequence[Json], workflows: Sequence[Json], *, reachable: bool
 ) -> Finding:
     if not (taskdefs and reachable):
-        return Finding(
-            "definitions", "skipped", "Conductor must work first." if taskdefs else "Name a TARGET."
-        )
+        why = "Conductor must work first." if taskdefs else "Name a TARGET."
+        return Finding("definitions", "skipped", why)
     return await finding("definitions", _definitions(backends.orchestrator, taskdefs, workflows))
 
 
@@ -35,7 +34,7 @@ async def _conductor(backends: Backends) -> tuple[Status, str]:
     found = (
         f"Conductor {version or 'of an unknown version'} at {public_url(backends.conductor_url)} lets us in."
     )
-    if version is None or is_old(version):
+    if version is None or is_older(version, CURRENT):
         return "warning", f"{found} Lone tasks work on 3.21, but rollbacks and schedules need 3.32: upgrade."
     return "ok", found
 
@@ -54,7 +53,7 @@ async def _definitions(
 ) -> tuple[Status, str]:
     own = [each for each in taskdefs if "inputKeys" in each]  # Not the built-in ones.
     warnings, problems = await check_fitness(orchestrator, own, workflows), []
-    ignored = NEWER_FIELDS if is_old(await orchestrator.version()) else ()
+    ignored = NEWER_FIELDS if is_older(await orchestrator.version(), CURRENT) else ()
     for ours in taskdefs:
         if (theirs := await orchestrator.taskdef(ours["name"])) is None:
             problems.append(f"{ours['name']} is not registered")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Awaitable
 from dataclasses import dataclass
 from typing import Literal
@@ -25,8 +24,3 @@ async def finding(name: str, check: Awaitable[tuple[Status, str]]) -> Finding:
         return Finding(name, *await check)
     except PeragoError as error:
         return Finding(name, "failed", error.reason)
-
-
-def is_older(version: str | None, oldest: tuple[int, int, int]) -> bool:
-    found = re.match(r"v?(\d+)\.(\d+)\.(\d+)", version or "")
-    return bool(found and tuple(map(int, found.groups())) < oldest)

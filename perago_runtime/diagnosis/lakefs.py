@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack
 
 from perago_runtime.backends.choose import Backends
 from perago_runtime.diagnosis.actions import PRIVATE_BRANCHES, check_actions
-from perago_runtime.diagnosis.finding import Finding, Status, finding, is_older
+from perago_runtime.diagnosis.finding import Finding, Status, finding
 from perago_runtime.errors import PeragoError, Rejected
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.observer import Observer
@@ -15,11 +15,10 @@ from perago_runtime.ports.private_branches import PREFIX
 from perago_runtime.ports.store import Repository
 from perago_runtime.protocol.publishing.head_fence import HeadFence, rehearse
 from perago_runtime.protocol.unattended import unowned_scratch
-from perago_runtime.text import public_url
+from perago_runtime.text import is_older, public_url
 
 OLDEST_LAKEFS = (1, 48, 1)
 """The first release whose squash merges can be relied on."""
-SIGNS_PARTS = (1, 55, 0)
 
 
 async def check_lakefs(backends: Backends, location: Location | None) -> AsyncIterator[Finding]:
@@ -67,11 +66,13 @@ async def _lakefs(backends: Backends) -> tuple[Status, str]:
         if backends.settings.home.is_dir():
             await backends.check()
         return "skipped", "Commands use the embedded store. For a server, set LAKECTL_SERVER_ENDPOINT_URL."
+    from perago_runtime.backends.lakefs.transfers.channel import SIGNS_PARTS_FROM  # It loads aiohttp.
+
     version = await backends.check()
     found = f"lakeFS {version} at {public_url(backends.lakefs_url)} accepts our keys."
     if is_older(version, OLDEST_LAKEFS):
         return "failed", f"{found} But it cannot make squash merges: upgrade to 1.48.1 or later."
-    if is_older(version, SIGNS_PARTS):
+    if is_older(version, SIGNS_PARTS_FROM):
         return "warning", (
             f"{found} But it cannot renew the URLs of an upload in parts, so on S3 a slow one starts again "
             "through lakeFS. Upgrade to 1.55 or later."
@@ -98,9 +99,8 @@ async def _fence(backends: Backends, location: Location) -> tuple[Status, str]:
         if await HeadFence().strength(location, head, scratch) == "soft":
             return "failed", heard.causes["soft_fence"]
     if backends.settings.fence == "soft" and not repository.always_fenced:
-        return (
-            "warning",
-            f"The hook on {location} works, but PERAGO_FENCE=soft does not rely on it. Unset that.",
+        return "warning", (
+            f"The hook on {location} works, but PERAGO_FENCE=soft does not rely on it. Unset that."
         )
     return "ok", f"{location} has the hard fence."
 
@@ -113,9 +113,8 @@ async def _protection(backends: Backends, location: Location) -> tuple[Status, s
     await _check_rules(repository, location)
     if await repository.is_protected(location.branch):
         return "ok", f"{location} takes only merges."
-    return (
-        "failed",
-        f"Anybody can reset {location}, or leave uncommitted changes on it. Run `perago prepare {location}`.",
+    return "failed", (
+        f"Anybody can reset {location}, or leave uncommitted changes on it. Run `perago prepare {location}`."
     )
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import re
 import uuid
 from collections.abc import Sequence
 
 from perago_runtime.errors import TaskInputError, UsageError
 from perago_runtime.ports.orchestrator import Json, Orchestrator
 from perago_runtime.ports.payloads import check_params
+from perago_runtime.text import is_older
 from perago_runtime.workflows.runs.turns import UNLISTED, Roster
 
 CURRENT = (3, 32)
@@ -16,11 +16,6 @@ NEWER_FIELDS = ("maxRetryDelaySeconds", "backoffJitterMs", "totalTimeoutSeconds"
 """Of a TaskDef. An older server may drop them without a word."""
 LONGEST_NAME = 128
 """Of a workflow, in PostgreSQL's index."""
-
-
-def is_old(version: str | None) -> bool:
-    found = re.match(r"v?(\d+)\.(\d+)\.", version or "")
-    return bool(found and (int(found[1]), int(found[2])) < CURRENT)
 
 
 async def check_fitness(
@@ -36,7 +31,8 @@ async def check_fitness(
     """
     sagas = [each["name"] for each in workflows if each.get("failureWorkflow")]
     version = await orchestrator.version()
-    if is_old(version) and (sagas or scheduled):
+    is_old = is_older(version, CURRENT)
+    if is_old and (sagas or scheduled):
         lacks = "keep each run's own version of its rollback" if sagas else "run a schedule"
         raise _unfit((sagas or scheduled)[0], f"Conductor {version} cannot {lacks}. Upgrade it to 3.32.")
     for each in workflows:
@@ -59,7 +55,7 @@ async def check_fitness(
     return [
         f"Conductor {version} may ignore the {', '.join(fields)} of {each['name']}. Upgrade it to 3.32."
         for each in taskdefs
-        if is_old(version) and (fields := [field for field in NEWER_FIELDS if each.get(field)])
+        if is_old and (fields := [field for field in NEWER_FIELDS if each.get(field)])
     ]
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import re
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from perago_runtime.backends.lakefs.failures import Gone, Refusal, ServerError, 
 from perago_runtime.backends.lakefs.http import Http
 from perago_runtime.backends.lakefs.transfers.pace import Pace
 from perago_runtime.errors import NotFound, Rejected, Unauthorized, UsageError
+from perago_runtime.text import is_older
 
 T = TypeVar("T")
 
@@ -91,13 +91,13 @@ class Channel:
         own = (each for each in offered if len(offered) == 1 or (each.get("blockstore_id") or "") == id)
         # A repository that names no store is older than the list, and is in the server's first one.
         found = next(own, None) or ({} if id else config.get("storage_config") or {})
-        version = re.match(r"v?(\d+)\.(\d+)", (config.get("version_config") or {}).get("version") or "")
+        version = (config.get("version_config") or {}).get("version")
         return Storage(
             id,
             found.get("blockstore_type", ""),
             presigns=bool(found.get("pre_sign_support")),
             multipart=bool(found.get("pre_sign_multipart_upload")),
-            signs_parts=not version or (int(version[1]), int(version[2])) >= SIGNS_PARTS_FROM,
+            signs_parts=not is_older(version, SIGNS_PARTS_FROM),
         )
 
     async def storage_for(self, repository: str, largest: int) -> Storage:
