@@ -8,12 +8,10 @@ import importlib
 import os
 import traceback
 
+_MACHINERY = (asyncio, concurrent.futures, importlib)
 _HIDDEN = (
     os.path.dirname(os.path.dirname(__file__)) + os.sep,
-    *(
-        os.path.dirname(module.__file__ or "?") + os.sep
-        for module in (asyncio, concurrent.futures, importlib)
-    ),
+    *(os.path.dirname(module.__file__ or "?") + os.sep for module in _MACHINERY),
     "<frozen importlib",
 )
 

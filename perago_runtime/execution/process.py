@@ -27,6 +27,7 @@ from perago_runtime.ports.clock import now
 EXIT_SECONDS = 3.0
 """How long a process that is not wanted any more has for its threads and exit handlers."""
 
+_CHILD = "perago_runtime.execution.inside.child"
 _LONGEST_MESSAGE = 64 * 1024 * 1024
 
 Message = dict[str, Any]
@@ -142,15 +143,7 @@ class Process:
             # own keeps Ctrl-C from it. UTF-8 mode gives files the same names in any locale.
             self._keeper = await asyncio.create_subprocess_exec(
                 *(sys.executable, "-S", "-P", keeper.__file__, descriptor),
-                *(
-                    sys.executable,
-                    "-X",
-                    "utf8",
-                    "-P",
-                    "-m",
-                    "perago_runtime.execution.inside.child",
-                    descriptor,
-                ),
+                *(sys.executable, "-X", "utf8", "-P", "-m", _CHILD, descriptor),
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
                 stderr=writing,

@@ -41,10 +41,8 @@ def output_schema(definition: TaskDefinition) -> Schema:
         ]
     properties = {"result": result}
     if definition.workspace:
-        properties = {
-            "workspace": _workspace(["refType"], ["repository", "branch", "refType", "ref"]),
-            **properties,
-        }
+        workspace = _workspace(["refType"], ["repository", "branch", "refType", "ref"])
+        properties = {"workspace": workspace, **properties}
     return _object(properties, list(properties), inliner, closed=True)
 
 

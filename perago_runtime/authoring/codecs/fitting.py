@@ -52,13 +52,10 @@ class Fitting:
             }
         if node.get("serialization", {}).get("type") == "any":  # A subclass's fields are written too.
             new = core_schema.chain_schema([new, _anything(self._asks_validators)])
-        if "ref" in node:
-            new = (
-                core_schema.chain_schema([new], ref=node["ref"])
-                if "ref" in new
-                else new | {"ref": node["ref"]}
-            )
-        return new
+        if "ref" not in node:
+            return new
+        ref = node["ref"]
+        return core_schema.chain_schema([new], ref=ref) if "ref" in new else new | {"ref": ref}
 
     def _replacement(self, node: _Node) -> _Node | None:
         inner = node.get("schema", core_schema.any_schema())

@@ -87,13 +87,8 @@ class ParamsCodec(_Codec):
             if not raw and self.accepts_none:  # None travels as `{}`.
                 return None
             raise _invalid_params(describe_problems(error, "params")) from None
-        if f'"{_MASK}"' in text and (
-            steps := _masked_secret(self._adapter.dump_python(value, warnings=False))
-        ):
-            raise _invalid_params(
-                f"{locate('params', steps[1:])} is a secret, and only its asterisks arrived. "
-                "Results are stored in the clear, so they cannot carry one. Read it from the environment."
-            )
+        if f'"{_MASK}"' in text:
+            _refuse_masked_secrets(self._adapter.dump_python(value, warnings=False))
         return value
 
     def encode(self, value: object) -> dict[str, Any]:
@@ -101,10 +96,8 @@ class ParamsCodec(_Codec):
         if value is None:
             return {}
         try:
-            adapter: TypeAdapter[Any] = TypeAdapter(Any)
-            plain, wire = _natively(
-                partial(_dump, adapter, root="params", round_trip=True, warnings=False), value
-            )
+            write = partial(_dump, TypeAdapter(Any), root="params", round_trip=True, warnings=False)
+            plain, wire = _natively(write, value)
         except _UNWRITABLE as error:
             raise _invalid_params(_unencodable("params", error)) from None
         if not isinstance(wire, dict):
@@ -186,10 +179,8 @@ class ResultCodec(_Codec):
         with suppress(Exception):
             once = self._adapter.validate_python(value.model_copy(deep=True))
             if type(once) is type(value):
-                return bool(
-                    once.model_dump(warnings=False)
-                    != self._adapter.validate_python(once).model_dump(warnings=False)
-                )
+                before = once.model_dump(warnings=False)
+                return bool(before != self._adapter.validate_python(once).model_dump(warnings=False))
         return False
 
     def _validated(self, value: object) -> object:
@@ -239,11 +230,8 @@ def _dump(adapter: TypeAdapter[Any], value: object, root: str, **options: Any) -
         if options["warnings"]:  # The caller has other things to try.
             raise
         _check_leaves(plain, root, _not_json)
-        for name in (
-            value
-            if isinstance(value, dict)
-            else [*(fields_of(value) or ()), *getattr(type(value), "model_computed_fields", ())]
-        ):
+        computed = getattr(type(value), "model_computed_fields", ())
+        for name in value if isinstance(value, dict) else [*(fields_of(value) or ()), *computed]:
             try:
                 dump(mode="json", include={name})
             except _UNWRITABLE as error:
@@ -324,15 +312,16 @@ def _not_json(leaf: object) -> str | None:
     return None
 
 
-def _masked_secret(value: Any) -> list[object]:
-    """The way to a secret whose value is what pydantic writes in place of one. It starts with None."""
-    if hasattr(value, "get_secret_value"):
-        return [None] if value.get_secret_value() in (_MASK, _MASK.encode()) else []
+def _refuse_masked_secrets(value: Any, steps: tuple[object, ...] = ()) -> None:
+    """Those whose value is what pydantic writes in place of one."""
+    if hasattr(value, "get_secret_value") and value.get_secret_value() in (_MASK, _MASK.encode()):
+        raise _invalid_params(
+            f"{locate('params', steps)} is a secret, and only its asterisks arrived. "
+            "Results are stored in the clear, so they cannot carry one. Read it from the environment."
+        )
     if isinstance(value, dict | list | tuple):
         for step, item in value.items() if isinstance(value, dict) else enumerate(value):
-            if steps := _masked_secret(item):
-                return [None, step, *steps[1:]]
-    return []
+            _refuse_masked_secrets(item, (*steps, step))
 
 
 def _unmask(plain: Any, wire: Any) -> Any:

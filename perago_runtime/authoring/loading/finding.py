@@ -49,22 +49,19 @@ def gather(definitions: Iterable[TaskDefinition | Workflow]) -> Loaded:
     given = list(definitions)
     workflows = _distinct_workflows(each for each in given if isinstance(each, Workflow))
     tasks = [each for each in given if isinstance(each, TaskDefinition)]
-    return Loaded(
-        _distinct([*tasks, *(task for flow in workflows for task in declared(flow).tasks)]), workflows
-    )
+    used = [each for flow in workflows for each in declared(flow).tasks]
+    return Loaded(_distinct(tasks + used), workflows)
 
 
 def load_one(target: str) -> TaskDefinition | Workflow:
     """What a target means. A module's own go before its imports, and a workflow before all that it uses."""
-    loaded = gather(_own_first(_find(target)))
+    found = _find(target)
+    own = [each for each in found if each.is_own]
+    loaded = gather(each.definition for each in own or found)
     children = [child for flow in loaded.workflows for child in declared(flow).family[1:]]
     if outermost := [flow for flow in loaded.workflows if flow not in children]:
         return _only(outermost, target, "workflows")
     return _only(loaded.tasks, target, "tasks")
-
-
-def _own_first(found: list[_Found]) -> list[TaskDefinition | Workflow]:
-    return [each.definition for each in [each for each in found if each.is_own] or found]
 
 
 def _only(definitions: Sequence[D], target: str, kind: str) -> D:

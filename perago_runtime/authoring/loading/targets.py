@@ -18,16 +18,9 @@ from perago_runtime.authoring.tracebacks import user_traceback
 from perago_runtime.errors import TaskDefinitionError, UsageError
 
 _SKIPPED_FOLDERS = (".*", "test", "tests", "__pycache__", "venv", "site-packages", "node_modules")
-_SKIPPED_FILES = (
-    ".*",
-    "test_*.py",
-    "*_test.py",
-    "tests.py",
-    "conftest.py",
-    "__main__.py",
-    "setup.py",
-    "noxfile.py",
-)
+_TESTS = ("test_*.py", "*_test.py", "tests.py", "conftest.py")
+_SCRIPTS = ("__main__.py", "setup.py", "noxfile.py")
+_SKIPPED_FILES = (".*", *_TESTS, *_SCRIPTS)
 
 
 def split_target(target: str) -> tuple[str, str | None]:

@@ -45,12 +45,11 @@ def init(
     # A pytest.ini would hide what such a file says to pytest.
     configured = any((folder / name).exists() for name in ("pyproject.toml", "tox.ini", "setup.cfg"))
     written = [name for name in _FILES if name not in present and not (configured and name == "pytest.ini")]
+    starter = resources.files("perago_runtime.cli") / "starter"
     try:
         for name in written:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(
-                (resources.files("perago_runtime.cli") / "starter" / _FILES[name]).read_bytes()
-            )
+            (folder / name).write_bytes((starter / _FILES[name]).read_bytes())
     except OSError as error:
         raise UsageError(f"Cannot write to {folder}: {error.strerror}. Name another folder.") from None
     if as_json:
