@@ -36,7 +36,7 @@ async def search(
     start = 0
     while True:
         query = {"query": " AND ".join(terms + before) or None, "freeText": text, "sort": "startTime:DESC"}
-        page = _hits(api, await api.insist("GET", "/workflow/search", query=query | _window(start, PAGE)))
+        page = await _hits(api, query | {"start": start, "size": PAGE})
         for found in page:
             if found["workflowId"] not in seen:
                 seen.add(found["workflowId"])
@@ -49,10 +49,10 @@ async def search(
 
 
 async def is_on(api: Api) -> bool:
-    if _hits(api, await api.insist("GET", "/workflow/search", query=_window(0, 1))):
+    if await _hits(api, {"start": 0, "size": 1}):
         return True
     try:  # An index that is empty refuses nonsense. With none, every search finds nothing.
-        await api.send("GET", "/workflow/search", query={"query": "?"} | _window(0, 1))
+        await api.send("GET", "/workflow/search", query={"query": "?", "start": 0, "size": 1})
     except (Rejected, ServerError):
         return True
     return False
@@ -80,9 +80,5 @@ async def accepts(api: Api, payload: Json, name: str) -> bool:
         return True
 
 
-def _window(start: int, size: int) -> dict[str, Any]:
-    return {"start": start, "size": size}
-
-
-def _hits(api: Api, reply: object) -> list[Any]:
-    return api.expect(dict, reply).get("results") or []
+async def _hits(api: Api, query: Mapping[str, object]) -> list[Any]:
+    return api.expect(dict, await api.insist("GET", "/workflow/search", query=query)).get("results") or []

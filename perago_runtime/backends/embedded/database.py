@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from perago_runtime.errors import PeragoError, Unavailable, UsageError
+from perago_runtime.errors import Unavailable, UsageError
 
 T = TypeVar("T")
 
@@ -50,8 +50,9 @@ class Database:
         except (sqlite3.OperationalError, OSError) as error:
             raise Unavailable(f"Cannot use {self._path}: {error}. Check PERAGO_HOME and its disk.") from None
         except sqlite3.DatabaseError as error:
-            raise self._unreadable(
-                f"is damaged ({error})", "Restore it, or set PERAGO_HOME to a new folder."
+            raise UsageError(
+                f"{self._path} is damaged ({error}). Restore it, or set PERAGO_HOME to a new folder.",
+                code="unknown_format",
             ) from None
 
     def _open(self) -> sqlite3.Connection:
@@ -75,9 +76,10 @@ class Database:
     def _migrate(self, connection: sqlite3.Connection) -> None:
         (found,) = connection.execute("PRAGMA user_version").fetchone()
         if found > (known := len(self._migrations)):
-            raise self._unreadable(
-                f"has format {found}, and this release reads up to format {known}",
+            raise UsageError(
+                f"{self._path} has format {found}, and this release reads up to format {known}. "
                 "It was not changed. Upgrade perago-runtime.",
+                code="unknown_format",
             )
         connection.execute(f"PRAGMA synchronous = {'FULL' if self._durable else 'OFF'}")
         connection.execute("PRAGMA journal_mode = WAL")
@@ -90,6 +92,3 @@ class Database:
                     else:
                         step(connection)
                 connection.execute(f"PRAGMA user_version = {version + 1}")
-
-    def _unreadable(self, problem: str, way_out: str) -> PeragoError:
-        return UsageError(f"{self._path} {problem}. {way_out}", code="unknown_format")

@@ -20,6 +20,8 @@ from perago_runtime.ports.store import Commit, CommitId, Entry
 LOCAL = "local"
 """The repository that is always embedded, and is made at its first use."""
 
+_HEAD = "SELECT head FROM branches WHERE repository = :1 AND name = :2"
+
 
 class Tables:
     def __init__(self, connection: sqlite3.Connection, repository: str) -> None:
@@ -45,9 +47,7 @@ class Tables:
 
     def head(self, branch: str) -> CommitId:
         check_branch(branch)
-        if row := self.sql(
-            "SELECT head FROM branches WHERE repository = :1 AND name = :2", branch
-        ).fetchone():
+        if row := self.sql(_HEAD, branch).fetchone():
             return CommitId(row[0])
         raise NotFound(
             f"The embedded store has no branch {branch!r} in {self._repository}. "
@@ -59,7 +59,7 @@ class Tables:
         self.sql("INSERT OR IGNORE INTO branches VALUES (:1, :2, :3)", name, head)
 
     def resolve(self, ref: str) -> Commit:
-        rows = self.sql("SELECT head FROM branches WHERE repository = :1 AND name = :2", ref).fetchall()
+        rows = self.sql(_HEAD, ref).fetchall()
         if not rows and re.fullmatch("[0-9a-f]+", ref):
             query = "SELECT id FROM commits WHERE repository = :1 AND id >= :2 AND id < :2 || 'g' LIMIT 2"
             rows = self.sql(query, ref).fetchall()
@@ -85,9 +85,8 @@ class Tables:
         raise NotFound(f"The embedded store cannot find {key!r} in {self._repository}.")
 
     def is_protected(self, branch: str) -> bool:
-        return bool(
-            self.sql("SELECT 1 FROM protected WHERE repository = :1 AND branch = :2", branch).fetchone()
-        )
+        query = "SELECT 1 FROM protected WHERE repository = :1 AND branch = :2"
+        return bool(self.sql(query, branch).fetchone())
 
     def check_writable(self, branch: str) -> None:
         self.head(branch)
@@ -124,9 +123,8 @@ class Tables:
         return id
 
     def _row(self, columns: str, commit: CommitId) -> tuple[Any, ...]:
-        if row := self.sql(
-            f"SELECT {columns} FROM commits WHERE repository = :1 AND id = :2", commit
-        ).fetchone():
+        query = f"SELECT {columns} FROM commits WHERE repository = :1 AND id = :2"
+        if row := self.sql(query, commit).fetchone():
             return tuple(row)
         raise NotFound(f"The embedded store has no commit {commit} in {self._repository}. Check the id.")
 

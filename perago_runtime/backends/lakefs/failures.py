@@ -71,10 +71,9 @@ class Failures:
             return Refusal(reason, status, message, terminal=True)
         if status == 410 and "in deletion" not in (message or ""):
             return Gone(subject)
-        if status in (500, 501):
-            return ServerError(self.no_answer(f"HTTP {status}" + (f": {message}" if message else "")).reason)
         if status >= 500 or status < 400 or status in (408, 499) or (status == 404 and message is None):
-            return self.no_answer(f"HTTP {status}" + (f": {message}" if message else ""))
+            failure = self.no_answer(f"HTTP {status}" + (f": {message}" if message else ""))
+            return ServerError(failure.reason) if status in (500, 501) else failure
         if status in (404, 410):
             return NotFound(f"lakeFS cannot find {subject} ({message}). Check the name, or create it first.")
         message = message or "no reason given"
@@ -113,12 +112,12 @@ class StorageFailures(Failures):
 
 
 def merge_failure(error: Refusal | Busy, target: str) -> PeragoError:
+    if error.status in (423, 429):  # lakeFS before 1.64.1 says 423 for 429.
+        return MergeBusy(f"lakeFS is too busy to merge into {target}.")
     if isinstance(error, Busy):  # After a 503 the merge may have been stored all the same.
-        return MergeBusy(f"lakeFS is too busy to merge into {target}.") if error.status == 429 else error
+        return error
     if error.status == 412 and STALE_HEAD in error.message:
         return StaleHead(f"The head of {target} is not the one that this merge was made for.")
-    if error.status == 423:  # What lakeFS before 1.64.1 says for 429.
-        return MergeBusy(f"lakeFS is too busy to merge into {target}.")
     if error.status == 412:
         way_out = "A pre-merge hook in _lakefs_actions/ said no: see the repository's Actions tab."
     elif error.terminal:  # A rule that no other merge would get past.

@@ -10,7 +10,7 @@ import json
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 import aiohttp
 from yarl import URL
@@ -53,16 +53,12 @@ class Http:
         **options: Any,
     ) -> AbstractAsyncContextManager[aiohttp.ClientResponse]:
         """One request, sent once. A failure, also while the reply is read, is one of our errors."""
-        pairs = (
-            f"{name}={quote(str(value), safe='')}"
-            for name, value in (query or {}).items()
-            if value is not None
-        )
+        given = urlencode([pair for pair in (query or {}).items() if pair[1] is not None], quote_via=quote)
         options |= {
             "headers": {"Authorization": self._authorization, "X-Lakefs-Client": CLIENT, **(headers or {})},
             "proxy": self.proxy,
         }
-        return self._open(method, f"{self.url}{path}?{'&'.join(pairs)}", subject, self.failures, options)
+        return self._open(method, f"{self.url}{path}?{given}", subject, self.failures, options)
 
     def open_presigned(
         self, method: str, url: str, subject: str, **options: Any
