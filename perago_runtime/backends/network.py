@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import asyncio
+import math
 import os
+import random
 import re
 import ssl
 import time
@@ -12,10 +15,8 @@ from email.utils import parsedate_to_datetime
 from typing import TypeVar
 from urllib.parse import urlsplit
 
-import tenacity
-
 from perago_runtime.errors import Unavailable, UsageError
-from perago_runtime.text import public_url
+from perago_runtime.text import is_http_url, public_url
 
 T = TypeVar("T")
 
@@ -23,8 +24,6 @@ CONNECT_SECONDS = 5.0
 TRIES = 6
 RETRY_SECONDS = 45.0
 """No new try starts after this long."""
-
-_BACKOFF = tenacity.wait_exponential(0.1, max=5) + tenacity.wait_random(0, 0.1)
 
 
 class Throttled(Unavailable):
@@ -47,28 +46,21 @@ def _seconds(retry_after: str) -> float:
 
 async def retrying(request: Callable[[], Awaitable[T]]) -> T:
     """Send a request that is safe to repeat until it is answered, for a few seconds."""
-    try:
-        return await request()  # Nearly always enough, and spares thousands of calls tenacity's set-up.
-    except Unavailable as error:
-        first: list[Unavailable] = [error]
-
-    async def again() -> T:
-        if first:
-            raise first.pop()
-        return await request()
-
-    retry = tenacity.AsyncRetrying(
-        retry=tenacity.retry_if_exception_type(Unavailable),
-        stop=tenacity.stop_after_attempt(TRIES) | tenacity.stop_after_delay(RETRY_SECONDS),
-        wait=_pause,
-        reraise=True,
-    )
-    return await retry(again)
+    give_up = math.inf
+    for tries in range(1, TRIES):
+        try:
+            return await request()
+        except Unavailable as error:
+            give_up = min(give_up, time.monotonic() + RETRY_SECONDS)  # Counted from the first failure.
+            if time.monotonic() >= give_up:
+                raise
+            pause = max(_backoff(tries), error.retry_after if isinstance(error, Throttled) else 0.0)
+        await asyncio.sleep(pause)
+    return await request()
 
 
-def _pause(state: tenacity.RetryCallState) -> float:
-    error = state.outcome.exception() if state.outcome else None
-    return max(_BACKOFF(state), error.retry_after if isinstance(error, Throttled) else 0.0)
+def _backoff(tries: int) -> float:
+    return min(0.1 * 2.0 ** (tries - 1), 5.0) + random.uniform(0, 0.1)
 
 
 def proxy_for(url: str) -> str | None:
@@ -79,12 +71,7 @@ def proxy_for(url: str) -> str | None:
     if not (proxy := urllib.request.getproxies().get(parts.scheme)):
         return None
     proxy = proxy if "://" in proxy else f"http://{proxy}"
-    try:
-        via = urlsplit(proxy)
-        usable = via.scheme in ("http", "https") and via.hostname and via.port != 0
-    except ValueError:
-        usable = False
-    if not usable:  # Never the value itself, which can hold a password.
+    if not is_http_url(proxy):  # Never the value itself, which can hold a password.
         raise UsageError(
             f"{parts.scheme.upper()}_PROXY should be an HTTP proxy's URL, such as http://proxy:3128.",
             code="bad_setting",

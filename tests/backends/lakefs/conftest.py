@@ -84,4 +84,4 @@ def s3(_s3):
 @pytest.fixture
 def quick_retries(monkeypatch):
     """For tests in which every try fails."""
-    monkeypatch.setattr("perago_runtime.backends.network._BACKOFF", lambda _: 0.0)
+    monkeypatch.setattr("perago_runtime.backends.network._backoff", lambda _: 0.0)
