@@ -50,7 +50,7 @@ test-all: $(VENV)/.ready $(LIBS_VENV)/.ready ## Run every test: servers, contain
 test-rest: $(VENV)/.ready $(LIBS_VENV)/.ready ## Run what the last `make test` left out
 	$(PYTEST) --rest $(ARGS)
 
-bench: $(VENV)/.ready ## Measure beside the perago package; ARGS=--help lists the options
+bench: $(VENV)/.ready ## Measure beside the perago package and Snakemake; ARGS=--help lists the options
 	@$(VENV)/bin/python -m tests.benchmarks $(ARGS)
 
 lint: $(VENV)/.ready ## Check style, types and layers
@@ -74,7 +74,7 @@ lock: ## Bring requirements/ in line with pyproject.toml; ARGS=--upgrade takes n
 	$(COMPILE) $(ARGS) --extra libraries -c requirements/constraints.txt -o requirements/libraries.txt
 
 clean: ## Remove the environments and build output
-	rm -rf $(VENV) $(DEMO_VENV) $(LIBS_VENV) $(LOCK_VENV) .venv-peer build dist site .hypothesis .*_cache
+	rm -rf $(VENV) $(DEMO_VENV) $(LIBS_VENV) $(LOCK_VENV) .venv-peer .venv-snakemake build dist site .hypothesis .*_cache
 
 $(DEMO_VENV)/.ready: requirements/runtime.txt
 	$(call environment,$(DEMO_VENV),$<)

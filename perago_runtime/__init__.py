@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "ExecutionLimits": "authoring.declaring.controls",
     "GuardrailViolation": "errors",
+    "Input": "authoring.declaring.inputs",
     "MetricRecorder": "authoring.metrics",
     "MetricSpec": "authoring.declaring.specs",
     "PeragoError": "errors",
@@ -52,6 +53,7 @@ if _typing.TYPE_CHECKING:
     from perago_runtime.authoring.declaring.guardrails import require_dir as require_dir
     from perago_runtime.authoring.declaring.guardrails import require_file as require_file
     from perago_runtime.authoring.declaring.guardrails import require_glob as require_glob
+    from perago_runtime.authoring.declaring.inputs import Input as Input
     from perago_runtime.authoring.declaring.specs import MetricSpec as MetricSpec
     from perago_runtime.authoring.declaring.specs import WorkspaceSpec as WorkspaceSpec
     from perago_runtime.authoring.declaring.task import task as task

@@ -15,7 +15,7 @@ from tests.support import CHECKOUT
 PUBLIC = """
     ExecutionLimits GuardrailViolation MetricRecorder MetricSpec PeragoError PublishBudget PublishFenceError
     RetryPolicy TaskContext TaskControls TaskDefinitionError TaskExecutionError TaskFailed TaskInputError
-    TaskTerminalError
+    TaskTerminalError Input
     TimeoutPolicy Workflow WorkspaceSpec __version__ build_taskdef forbid_glob history require_dir
     require_file require_glob submit task testing transaction
 """.split()  # noqa: SIM905

@@ -12,9 +12,17 @@ from perago_runtime.authoring.declaring.task import definition_of
 from perago_runtime.authoring.declaring.workflow import Workflow
 from perago_runtime.backends.choose import Backends
 from perago_runtime.execution.bridge import Bridge
+from perago_runtime.ports.directions import Wishes
 from perago_runtime.settings import Settings, load_settings
 from perago_runtime.workflows.runs import control
-from perago_runtime.workflows.runs.program import location_for, params_of, program_for, start_registered
+from perago_runtime.workflows.runs.program import (
+    check_params_of,
+    forced,
+    location_for,
+    params_of,
+    program_for,
+    start_registered,
+)
 from perago_runtime.workflows.runs.signals import send_signal
 from perago_runtime.workflows.runs.status import RunStatus, status_of, wait_for
 
@@ -72,6 +80,8 @@ def submit(
     on: str | None = None,
     ref: str | None = None,
     domain: str | None = None,
+    force: bool | Sequence[str] = False,
+    allow_empty: bool = False,
 ) -> RunHandle:
     """Start a registered task or workflow, for the workers to run.
 
@@ -81,18 +91,22 @@ def submit(
         on: The `repository/branch` to work on, if it takes a folder.
         ref: The commit or tag to start from. It defaults to the head.
         domain: A Conductor task domain.
+        force: Run derived steps and parts even if they are up to date: all of them, or those of these steps.
+        allow_empty: Let a map whose pattern matches nothing remove the files of all its earlier parts.
 
     Raises:
         TaskInputError: The params do not fit. Nothing was started.
     """
     what = task_or_workflow if isinstance(task_or_workflow, Workflow) else definition_of(task_or_workflow)
     program, given, settings = program_for(what), params_of(what).encode(params), load_settings()
-    params_of(what).decode(given)
+    check_params_of(what, given)
+    steps = () if isinstance(force, bool) else [force] if isinstance(force, str) else force
+    wishes = Wishes(forced(program, force is True, steps), allow_empty)
     location = location_for(program, on, ref, needs_on=settings.conductor_url is not None)
 
     def start(backends: Backends) -> Awaitable[str]:
         return start_registered(
-            program, backends.orchestrator, backends, given, location, ref=ref, domain=domain
+            program, backends.orchestrator, backends, given, location, ref=ref, domain=domain, wishes=wishes
         )
 
     return RunHandle(_call(settings, start), settings)

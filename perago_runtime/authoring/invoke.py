@@ -29,21 +29,26 @@ def invoke(
     metrics: MetricRecorder,
     on_return: Callable[[], object] | None = lambda: None,
     around: AbstractContextManager[object] | None = None,
+    inputs: Mapping[str, str | None] | None = None,
 ) -> dict[str, Any]:
     """Decode the params, call the function between its guardrails, and return the encoded result.
 
     Whatever the function raises is passed on unchanged. `on_return` comes before the `post` guardrails.
     Without it the folder is not whole yet, and they are left to the caller.
     """
-    workspace = definition.workspace
+    workspace = definition.workspace if definition.signature.takes("path") else None
     if workspace and folder is None:
         raise TaskInputError(f"{definition.name} works on a folder, but its input names no workspace.")
     prefer_siblings_of(definition.fn)
     params = definition.params.decode(raw_params)
     if workspace and folder:
         check_guardrails(folder, workspace.pre, "pre")
+    supplied: dict[Role, object] = {"path": folder, "params": params, "context": context, "metrics": metrics}
+    for reading in definition.signature.inputs:
+        given = (inputs or {})[reading.name]
+        supplied[reading] = given if given is None or reading.as_address else Path(given)
     with around or nullcontext():
-        result = _call(definition, {"path": folder, "params": params, "context": context, "metrics": metrics})
+        result = _call(definition, supplied)
     if on_return:
         on_return()
         if workspace and folder:

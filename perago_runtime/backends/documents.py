@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import Any, assert_never
 
 from perago_runtime.ports.orchestrator import (
+    NOTES,
     Completed,
     Delivery,
     Failed,
@@ -100,7 +101,13 @@ def task_to_domain(domain: str | Mapping[str, str] | None) -> dict[str, str]:
 
 def task_result(delivery: Delivery, outcome: Outcome) -> dict[str, Any]:
     task = delivery.task
-    result = {"workflowInstanceId": task.workflow_id, "taskId": task.id, "workerId": task.worker_id}
+    result: dict[str, Any] = {
+        "workflowInstanceId": task.workflow_id,
+        "taskId": task.id,
+        "workerId": task.worker_id,
+    }
+    if not isinstance(outcome, Completed) and (notes := outcome.notes or task.notes):
+        result["outputData"] = {NOTES: dict(notes)}  # Any report replaces the whole output.
     match outcome:
         case Completed(output):
             return result | {"status": "COMPLETED", "outputData": dict(output)}
@@ -108,6 +115,7 @@ def task_result(delivery: Delivery, outcome: Outcome) -> dict[str, Any]:
             status = "FAILED_WITH_TERMINAL_ERROR" if terminal else "FAILED"
             return result | {"status": status, "reasonForIncompletion": storable(reason)}
         case Released(after):
-            return result | {"status": "IN_PROGRESS", "callbackAfterSeconds": after}
+            # Conductor queues the task before it stores it, so a poll that came at once could be overwritten.
+            return result | {"status": "IN_PROGRESS", "callbackAfterSeconds": max(after, 1)}
         case _:
             assert_never(outcome)

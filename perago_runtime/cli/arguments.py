@@ -31,6 +31,14 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON."
 Embedded = Annotated[
     bool, typer.Option("--embedded", help="Use the embedded back end, whatever is configured.")
 ]
+Force = Annotated[bool, typer.Option("--force", help="Run derived work even if it is up to date.")]
+ForceSteps = Annotated[
+    list[str] | None,
+    typer.Option("--force-step", metavar="STEP", help="The same for one step. May be repeated."),
+]
+AllowEmpty = Annotated[
+    bool, typer.Option("--allow-empty", help="Let a map that matches nothing remove all its earlier files.")
+]
 Strict = Annotated[bool, typer.Option("--strict", help="Fail on warnings.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Say what would be done, and do nothing.")]
 

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from perago_runtime.cli.output import coloured
+from perago_runtime.cli.output import coloured, counted
 from perago_runtime.ports.names import short
+from perago_runtime.ports.orchestrator import Json
 from perago_runtime.workflows.runs.status import RunStatus
 from perago_runtime.workflows.runs.step_status import StepStatus
 
 _COLOURS = {
-    **dict.fromkeys(("finished", "committed"), "green"),
-    **dict.fromkeys(("created", "running"), "cyan"),
-    **dict.fromkeys(("rolled_back", "needs_rollback", "unknown", "skipped"), "yellow"),
-    **dict.fromkeys(("failed", "rollback_failed", "needs_confirm"), "red"),
+    **dict.fromkeys(("finished", "committed", "keep"), "green"),
+    **dict.fromkeys(("created", "running", "run"), "cyan"),
+    **dict.fromkeys(("rolled_back", "needs_rollback", "unknown", "skipped", "maybe", "remove"), "yellow"),
+    **dict.fromkeys(("failed", "rollback_failed", "needs_confirm", "fail"), "red"),
 }
 
 
 def step_table(status: RunStatus, *, colour: bool) -> Iterator[str]:
-    rows = [("STEP", "STATE", "ATTEMPTS", "TIME", "COMMIT")]
+    rows = [("STEP", "STATE", "ATTEMPTS", "TIME", "COMMIT", "")]
     for name, step in status.steps.items():
         parent, _, own = name.rpartition(".")
         indent = "  " * name.count(".") if parent in status.steps else ""
@@ -41,6 +42,11 @@ def table(rows: Sequence[Sequence[str]], *, colour: bool) -> Iterator[str]:
         yield "  ".join(cells).rstrip()
 
 
+def parts_words(parts: Json) -> str:
+    counts = (f"{parts[name]:,} {name}" for name in ("ran", "kept", "removed", "failed") if parts[name])
+    return ": ".join(filter(None, [counted(parts["total"], "part"), ", ".join(counts)]))
+
+
 def in_colour(state: str) -> str:
     return coloured(state, _COLOURS.get(state))
 
@@ -54,5 +60,13 @@ def duration(seconds: float | None) -> str:
     return f"{minutes} min {rest} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
 
 
-def _row(name: str, step: StepStatus) -> tuple[str, str, str, str, str]:
-    return name, step.state, str(step.attempts or ""), duration(step.seconds), short(step.commit or "")
+def _row(name: str, step: StepStatus) -> tuple[str, str, str, str, str, str]:
+    remark = parts_words(step.parts) if step.parts else "up to date" * step.up_to_date
+    return (
+        name,
+        step.state,
+        str(step.attempts or ""),
+        duration(step.seconds),
+        short(step.commit or ""),
+        remark,
+    )

@@ -6,7 +6,7 @@ import json
 
 from perago_runtime.cli.drawing import step_table
 from perago_runtime.cli.frame import FAILED
-from perago_runtime.cli.output import note, print_json, say
+from perago_runtime.cli.output import counted, note, print_json, say
 from perago_runtime.errors import TaskInputError
 from perago_runtime.ports.names import short
 from perago_runtime.workflows.runs.status import RunStatus
@@ -25,6 +25,12 @@ def end_with(status: RunStatus, *, as_json: bool, steps: bool = False) -> int:
         for name, step in status.steps.items():
             if status.state == "finished" and step.state != "committed":
                 note(f"warning: {name} failed, and the run went on. {step.reason}")
+            elif status.state == "finished" and step.parts and step.parts["failed"]:
+                named = "; ".join(f"{each['label']}: {each['reason']}" for each in step.failed_parts[:3])
+                note(
+                    f"warning: {counted(step.parts['failed'], 'part')} of {name} failed, and the run went "
+                    f"on. {named}"
+                )
         if steps and status.advice:
             note(status.advice)
     return 0 if status.state in ("finished", "skipped") else FAILED

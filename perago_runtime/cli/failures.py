@@ -20,14 +20,17 @@ async def show_failures(
 ) -> None:
     for name, step in run.steps.items():
         for role, part in (("", step), (" (confirm)", step.confirm), (" (compensation)", step.compensation)):
-            if part and part.reason and part.task_id and not _is_borrowed(part):
+            if part and (part.reason or part.failed_parts) and part.task_id and not _is_borrowed(part):
                 log = await _end_of_log(part.task_id, orchestrator)
                 if log or not only_with_logs:
-                    show(f"\n{name}{role}, task {part.task_id}:\n  {part.reason}\n{log}".rstrip())
+                    reason = part.reason or "Some parts failed."
+                    show(f"\n{name}{role}, task {part.task_id}:\n  {reason}\n{log}".rstrip())
 
 
 def _is_borrowed(step: StepStatus) -> bool:
-    return any(part and part.reason == step.reason for part in (step.confirm, step.compensation))
+    return any(
+        part and part.reason and part.reason == step.reason for part in (step.confirm, step.compensation)
+    )
 
 
 async def _end_of_log(task_id: str, orchestrator: Orchestrator) -> str:

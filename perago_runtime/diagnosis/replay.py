@@ -9,20 +9,28 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from perago_runtime.authoring.declaring.specs import WorkspaceSpec
+from perago_runtime.authoring.declaring.steps import writes
 from perago_runtime.authoring.declaring.task import TaskDefinition
+from perago_runtime.authoring.loading.finding import Loaded
 from perago_runtime.authoring.metrics import Measurement
+from perago_runtime.authoring.places.filling import Filled, label
 from perago_runtime.backends.choose import Backends
-from perago_runtime.errors import NotFound, PeragoError, UsageError
+from perago_runtime.errors import NotFound, PeragoError, Unauthorized, Unavailable, UsageError
 from perago_runtime.execution.call import Call, Runner
+from perago_runtime.execution.outline import outline_of
 from perago_runtime.ports import payloads, wire
 from perago_runtime.ports.directions import read_directions
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import Delivery, Json, Orchestrator, Run, TaskRecord
 from perago_runtime.ports.store import LocalFile
+from perago_runtime.protocol.derived.inputs import Reader, pins_of, resolve_pins
+from perago_runtime.protocol.derived.part import Part, look_up
+from perago_runtime.protocol.maps.batch import part_context
+from perago_runtime.protocol.maps.order import MapOrder
 from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.protocol.source import Source, pin
 from perago_runtime.upkeep.inspection import MOST_TEXT_DIFFS, SMALL_BYTES, FileChange, text_diff
+from perago_runtime.worker.desk import Desk
 from perago_runtime.worker.function_job import context_of
 from perago_runtime.workspace.folders import Folders
 
@@ -33,6 +41,7 @@ class Replayed:
     result: Json | None = None
     error: PeragoError | None = None
     files: Sequence[FileChange] = ()
+    part: str | None = None
 
 
 async def replay(
@@ -43,24 +52,87 @@ async def replay(
     observer: Observer,
     *,
     destination: Path | None,
+    part: str | None = None,
 ) -> Replayed:
+    """`part` is the label of one of a map's parts. It defaults to the first that failed."""
     record, run = await _find(id, backends)
-    task = _task_for(record, tasks)
-    async with AsyncExitStack() as cleanup:
-        if task.workspace is None:
-            return await _call(task, record, run, runner, observer, None)
+    order = MapOrder.model_validate(record.input["params"]) if _is_a_lead(record) else None
+    task = _task_for(order.task if order else record.name, tasks)
+    source = (
+        await _source(record, task, backends, observer)
+        if task.workspace or (order and order.pattern)
+        else None
+    )
+    reader, directions = Reader(backends, source, pins_of(run)), read_directions(record.input)
+    context = context_of(Delivery(record, run.name, polled=0.0, response_timeout=0.0), run, directions)
+    params, matched, replayed = dict(wire.read_params(record)), None, Replayed(record)
+    if order:
+        at, fields, record = await _choose_part(record, order, reader, part)
+        params, matched = {**(order.params or {}), **fields}, fields if order.pattern else None
+        context |= part_context(run, record, at) | {"task_name": task.name}
+        replayed = Replayed(record, part=label(fields))
+    elif part:
+        raise UsageError(f"{record.name} was no map, so leave out --part.")
 
-        source = await _source(record, task.workspace, backends, observer)
-        folders = Folders.of(backends.settings, in_process=True)
-        folder = await cleanup.enter_async_context(folders.filled(source, task.workspace, observer))
-        replayed = await _call(task, record, run, runner, observer, folder.path)
-        if destination:
-            await asyncio.to_thread(_copy, folder.path, destination)
+    async def call(folder: str | None, inputs: dict[str, str | None]) -> Json:
+        """A failure is kept for the end, so that the folder is still looked at."""
+        nonlocal replayed
         try:
-            edits = Edits() if task.workspace.read_only else await folder.changes()
+            given = None if directions.no_result else params
+            result = await runner.call(
+                Call(task.name, folder, given, context, None, inputs), _Listener(observer)
+            )
+            wire.check_result(result, recorded=bool(task.workspace and task.workspace.on_retry == "reuse"))
+            replayed = replace(replayed, result=result)
+        except PeragoError as error:
+            replayed = replace(replayed, error=error)
+        if destination and folder:
+            await asyncio.to_thread(_copy, Path(folder), destination)
+        return replayed.result or {}
+
+    async with AsyncExitStack() as cleanup:
+        (outline,), templates = outline_of(Loaded((task,))).tasks, task.templates
+        desk = Desk(
+            outline, Folders.of(backends.settings, in_process=True), backends, source, observer, cleanup
+        )
+        try:
+            one = Part(
+                templates.fill(params, templates.fields(mapped=bool(order)), matched)
+                if task.is_for_pipelines or order
+                else Filled(templates.places, {})
+            )
+            missing = {each.pin for each in one.filled.places.inputs if each.pin} - reader.pins.keys()
+            reader.pins = {**reader.pins, **await resolve_pins(backends, missing, source and source.location)}
+            await look_up([one], reader, derived=templates.derived, with_results=False)
+            edits = (await desk.make(one, params, call)).edits
+        except (UsageError, Unavailable, Unauthorized, NotFound):
+            raise
         except PeragoError as error:
             return replace(replayed, result=None, error=replayed.error or error)
-        return replace(replayed, files=await _describe(edits, source, task.workspace.key_prefix))
+        return replace(
+            replayed, files=await _describe(edits, source, one.area.prefix) if source and edits else []
+        )
+
+
+def _is_a_lead(record: TaskRecord) -> bool:
+    return record.name.startswith("perago.") and wire.read_params(record).get("op") == "map"
+
+
+async def _choose_part(
+    lead: TaskRecord, order: MapOrder, reader: Reader, wanted: str | None
+) -> tuple[int, Json, TaskRecord]:
+    """Its number, its fields, and the lead's record with that part's reason."""
+    parts = await order.matched(reader.listing()) if order.pattern else order.listed()
+    labels, failures = (
+        list(map(label, parts)),
+        {each["part"]: each for each in lead.notes.get("failures", ())},
+    )
+    at = next(iter(failures), None) if wanted is None else labels.index(wanted) if wanted in labels else None
+    if at is None:
+        problem = "No part of that map failed" if wanted is None else f"That map has no part {wanted!r}"
+        raise UsageError(f"{problem}. Name one with --part, such as: {' '.join(labels[:3])}")
+    then = {"status": "FAILED", "reason": failures[at]["reason"]} if at in failures else {"reason": None}
+    return at, parts[at], replace(lead, name=order.task, **then)
 
 
 async def _find(id: str, backends: Backends) -> tuple[TaskRecord, Run]:
@@ -87,54 +159,36 @@ async def _look_up(id: str, orchestrator: Orchestrator) -> tuple[TaskRecord, Run
         except NotFound:
             return None
     else:
+        if batch := read_directions(record.input).batch:
+            record = await orchestrator.task(batch["lead"])
         return record, await orchestrator.run(record.workflow_id)
     failed = [task for task in run.tasks if task.status.startswith(("FAILED", "TIMED_OUT"))]
+    failed = failed or [task for task in run.tasks if task.notes.get("failures")]
     if not failed and len(run.tasks) != 1:
         raise UsageError(f"No attempt failed in run {id}. Give the id of the task that you want to replay.")
     return (failed or run.tasks)[-1], run
 
 
-def _task_for(record: TaskRecord, tasks: Sequence[TaskDefinition]) -> TaskDefinition:
+def _task_for(name: str, tasks: Sequence[TaskDefinition]) -> TaskDefinition:
     for task in tasks:
-        if task.name == record.name:
+        if task.name == name:
             return task
     raise UsageError(
-        f"That was an attempt at {record.name}, and the target holds "
+        f"That was an attempt at {name}, and the target holds "
         f"{', '.join(task.name for task in tasks)}. "
-        f"Name the module that defines {record.name}."
+        f"Name the module that defines {name}."
     )
 
 
-async def _source(record: TaskRecord, spec: WorkspaceSpec, backends: Backends, observer: Observer) -> Source:
+async def _source(record: TaskRecord, task: TaskDefinition, backends: Backends, observer: Observer) -> Source:
     given = wire.read_workspace(record.input)
-    if given.ref is None and spec.read_only:  # It read the head, and recorded which only if it completed.
+    if given.ref is None and not writes(task):  # It read the head, and recorded which only if it completed.
         given = replace(given, ref=wire.published_ref(record.output))
         if given.ref is None:
             observer.event(
                 "replaying_the_head", cause="That attempt named no commit, so today's head is used."
             )
     return await pin(backends, given, writes=False)
-
-
-async def _call(
-    task: TaskDefinition,
-    original: TaskRecord,
-    run: Run,
-    runner: Runner,
-    observer: Observer,
-    folder: Path | None,
-) -> Replayed:
-    recorded = bool(task.workspace and task.workspace.on_retry == "reuse")
-    directions = read_directions(original.input)
-    params = None if directions.no_result else dict(wire.read_params(original))
-    context = context_of(Delivery(original, run.name, polled=0.0, response_timeout=0.0), run, directions)
-    try:
-        call = Call(task.name, str(folder) if folder else None, params, context)
-        result = await runner.call(call, _Listener(observer))
-        wire.check_result(result, recorded=recorded)
-    except PeragoError as error:
-        return Replayed(original, error=error)
-    return Replayed(original, result)
 
 
 @dataclass(frozen=True, slots=True)
@@ -154,9 +208,7 @@ class _Listener:
 
 
 async def _describe(edits: Edits, source: Source, prefix: str) -> list[FileChange]:
-    before = (
-        {entry.key async for entry in source.repository.entries(source.commit, prefix)} if edits else set()
-    )
+    before = {entry.key async for entry in source.repository.entries(source.commit, prefix)}
     changes: list[FileChange] = []
     for key in sorted({*edits.writes, *edits.deletes}):
         diff, written = None, edits.writes.get(key)

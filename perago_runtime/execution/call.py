@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -25,6 +25,8 @@ class Call:
     """Keyword arguments for `TaskContext`."""
     traceparent: str | None = None
     """The span that the function's own spans belong under, where tracing is on."""
+    inputs: dict[str, str | None] = field(default_factory=dict)
+    """By parameter, a path or an address."""
 
 
 class FunctionFailed(PeragoError):
@@ -88,7 +90,7 @@ def perform(
     try:
         metrics = MetricRecorder(context, listener.measured)
         ending = None if then_exits else on_return
-        return invoke(definition, folder, call.params, context, metrics, ending, around)
+        return invoke(definition, folder, call.params, context, metrics, ending, around, call.inputs)
     except BaseException as error:  # sys.exit() and a cancelled coroutine are the function's failures too.
         raise FunctionFailed.of(error) from error
     finally:

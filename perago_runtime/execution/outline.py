@@ -7,6 +7,8 @@ pydantic can carry as JSON. It is called where the code is.
 from __future__ import annotations
 
 import functools
+import hashlib
+import secrets
 import typing
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,10 +20,14 @@ from pydantic import TypeAdapter
 from perago_runtime.authoring.declaring.controls import TaskControls
 from perago_runtime.authoring.declaring.guardrails import check_guardrails
 from perago_runtime.authoring.declaring.specs import MetricSpec, WorkspaceSpec
+from perago_runtime.authoring.declaring.steps import writes
 from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.authoring.declaring.workflow import declared
 from perago_runtime.authoring.loading.finding import Loaded
-from perago_runtime.authoring.loading.sources import code_digest, code_files
+from perago_runtime.authoring.loading.sources import code_digest, code_files, extra_code
+from perago_runtime.authoring.places.filling import Filled, check_apart, digest, label
+from perago_runtime.authoring.places.templates import Places
+from perago_runtime.errors import TaskInputError
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -43,6 +49,12 @@ class TaskOutline:
     fresh_process: bool
     checks_output: bool
     code: str | None
+    places: Places
+    """With their templates as they are written."""
+    fields: list[str]
+    """Those that are filled in."""
+    identity: str
+    """What a record knows its code by."""
 
     @property
     def timeouts(self) -> dict[str, object]:
@@ -60,7 +72,7 @@ class TaskOutline:
 @dataclass(frozen=True)
 class WorkflowOutline:
     name: str
-    takes_folder: bool
+    uses_store: bool
 
 
 @dataclass(frozen=True)
@@ -72,16 +84,14 @@ class Outline:
 def outline_of(loaded: Loaded) -> Outline:
     return Outline(
         [_task(task) for task in loaded.tasks],
-        [
-            WorkflowOutline(flow.name, any(task.workspace for task in declared(flow).tasks))
-            for flow in loaded.workflows
-        ],
+        [WorkflowOutline(flow.name, declared(flow).uses_store) for flow in loaded.workflows],
     )
 
 
 def files_of(loaded: Loaded) -> dict[str, str]:
     """The digests of the tasks' source files, those that they have yet to import included."""
-    return {file: digest for task in loaded.tasks for file, digest in code_files(task.fn).items()}
+    found = (code_files(task.fn) | extra_code(task.fn, task.code) for task in loaded.tasks)
+    return {file: digest for files in found for file, digest in files.items()}
 
 
 def declarations_of(loaded: Loaded) -> dict[str, str]:
@@ -91,15 +101,53 @@ def declarations_of(loaded: Loaded) -> dict[str, str]:
         fields = spec.model_dump(exclude={"pre", "post"}).values() if spec else ()
         return repr([sorted(field) if isinstance(field, list | tuple) else field for field in fields])
 
-    return {task.name: words(task.workspace) for task in loaded.tasks}
+    return {
+        task.name: f"{words(task.workspace)} {task.signature.inputs} {task.version}" for task in loaded.tasks
+    }
 
 
-def check_task_params(loaded: Loaded, name: str, params: dict[str, Any]) -> None:
-    next(task for task in loaded.tasks if task.name == name).params.decode(params)
+def fill_task(loaded: Loaded, name: str, params: dict[str, Any], location: str | None = None) -> Filled:
+    """Also checks the params."""
+    templates = _named(loaded, name).templates
+    filled = templates.fill(params, templates.fields())
+    if templates.derived:
+        check_apart([filled.places], [""], derived=True, location=location)
+    return filled
+
+
+def fill_parts(
+    loaded: Loaded,
+    name: str,
+    common: dict[str, Any],
+    parts: list[dict[str, Any]],
+    matched: bool,
+    location: str | None,
+) -> list[Filled | str]:
+    """For each part, its places or else the reason why its params do not fit."""
+    task, found = _named(loaded, name), list[Filled | str]()
+    fields = task.templates.fields(mapped=True)
+    for part in parts:
+        try:
+            found.append(task.templates.fill(common | part, fields, part if matched else None))
+        except TaskInputError as error:
+            found.append(error.describe())
+    if writes(task):
+        fit = [
+            (each.places, label(part))
+            for each, part in zip(found, parts, strict=True)
+            if isinstance(each, Filled)
+        ]
+        check_apart(
+            [p for p, _ in fit],
+            [words for _, words in fit],
+            derived=task.templates.derived,
+            location=location,
+        )
+    return found
 
 
 def check_output(loaded: Loaded, name: str, folder: str) -> None:
-    if spec := next(task for task in loaded.tasks if task.name == name).workspace:
+    if spec := _named(loaded, name).workspace:
         check_guardrails(Path(folder), spec.post, "post")
 
 
@@ -115,8 +163,21 @@ def answers_of(question: Callable[..., Any]) -> TypeAdapter[Any]:
     return TypeAdapter(typing.get_type_hints(question)["return"])
 
 
+def _named(loaded: Loaded, name: str) -> TaskDefinition:
+    return next(task for task in loaded.tasks if task.name == name)
+
+
 def _task(task: TaskDefinition) -> TaskOutline:
     spec = task.workspace
+    code = (
+        hashlib.sha256(task.version.encode()).hexdigest() if task.version else code_digest(task.fn, task.code)
+    )
+    # Two functions of one module may own the same files. One that has no file is never the same code twice.
+    identity = [
+        code or secrets.token_hex(),
+        task.version or task.fn.__qualname__,
+        bool(spec and spec.keep_empty),
+    ]
     return TaskOutline(
         task.name,
         spec and spec.model_copy(update={"pre": (), "post": ()}),
@@ -124,5 +185,8 @@ def _task(task: TaskDefinition) -> TaskOutline:
         task.metrics,
         task.fresh_process,
         bool(spec and spec.post),
-        code_digest(task.fn),
+        code,
+        task.templates.places,
+        task.templates.fields(),
+        digest(identity),
     )

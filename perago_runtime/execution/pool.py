@@ -83,12 +83,12 @@ class Children:
 
     async def call(self, call: Call, listener: Listener) -> dict[str, Any]:
         task = next(task for task in (await self.outline()).tasks if task.name == call.task)
-        folder = call.folder and os.fsencode(call.folder).decode(errors="surrogateescape")  # As UTF-8 mode.
+        folder = _spelled(call.folder)
         async with self._taken(unused=task.fresh_process, uses=True) as process:
             process.output.pass_to(listener.event)
             try:
                 request = {name: getattr(call, name) for name in call.__slots__}
-                request["folder"] = folder
+                request |= {"folder": folder, "inputs": {k: _spelled(v) for k, v in call.inputs.items()}}
                 reply = await process.request(listener, lambda: self._notice, call=request)
                 publishing = "result" in reply and bool(task.workspace and not task.workspace.read_only)
                 if task.fresh_process:
@@ -237,6 +237,11 @@ class Children:
             raise FunctionFailed(f"{reason} Run it again.", code="code_changed", terminal=True)
         self.on_other_code(error := ShuttingDown(f"{reason} Start the worker again.", code="code_changed"))
         raise error
+
+
+def _spelled(path: str | None) -> str | None:
+    """As a process in UTF-8 mode has it."""
+    return path if path is None or "://" in path else os.fsencode(path).decode(errors="surrogateescape")
 
 
 def _tell_why(reply: Message, listener: Listener) -> None:

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager
 from random import Random
+from typing import TypeVar
 
 from perago_runtime.errors import Unavailable
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 def now() -> float:
@@ -28,3 +32,23 @@ async def answered_by(deadline: float, request: str) -> AsyncIterator[None]:
             yield
     except TimeoutError:
         raise Unavailable(f"{request} got no answer within {seconds:.3g} s.") from None
+
+
+async def side_by_side(work: Callable[[T], Awaitable[R]], items: Iterable[T], at_a_time: int = 16) -> list[R]:
+    """In the order of the items. The first failure stops the rest."""
+    pending, results = list(enumerate(items))[::-1], dict[int, R]()
+
+    async def take_turns() -> None:
+        while pending:
+            at, item = pending.pop()
+            results[at] = await work(item)
+
+    if len(pending) <= 1:
+        await take_turns()
+    try:
+        async with asyncio.TaskGroup() as group:
+            for _ in range(min(at_a_time, len(pending))):
+                group.create_task(take_turns())
+    except ExceptionGroup as failures:
+        raise failures.exceptions[0] from None
+    return [results[at] for at in range(len(results))]

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal, TypeAlias
 
 from perago_runtime.errors import PeragoError, TaskInputError
-from perago_runtime.ports.orchestrator import Json
+from perago_runtime.ports.orchestrator import Json, Offloaded, Run
 
 KEY = "perago"
-FORMAT = 1
+FORMAT = 2
+"""The newest. Steps that need nothing more keep format 1, which the first release's workers can serve."""
 
 OnAdvance: TypeAlias = Literal["fail", "siblings", "rebase"]
 """`siblings` rebases over the commits of the same run, and fails on anybody else's."""
@@ -26,15 +27,17 @@ class Directions:
     step_params: Json | None = None
     no_result: bool = False
     """The step to compensate never returned, so the function is called with None."""
+    batch: Json | None = None
+    """Which of a map's parts to run, in place of params."""
 
     def loosen(self, declared: OnAdvance) -> OnAdvance:
         """A workflow may allow a task more than it declares, but never less."""
         return self.on_advance if declared == "fail" else declared
 
 
-def write_directions(**given: object) -> dict[str, Any]:
+def write_directions(format: int = 1, **given: object) -> dict[str, Any]:
     """The part of a task's input that holds these fields. Their values may be Conductor expressions."""
-    return {KEY: {"format": FORMAT, **given}}
+    return {KEY: {"format": format, **given}}
 
 
 def read_directions(input: Json) -> Directions:
@@ -43,14 +46,41 @@ def read_directions(input: Json) -> Directions:
         return Directions()
     if not isinstance(given, Mapping) or given.get("on_advance") not in (None, "fail", "siblings", "rebase"):
         raise TaskInputError(f"The input key {KEY!r} is for compiled workflows to fill. Leave it out.")
-    if given.get("format") != FORMAT:
+    if given.get("format") not in (1, FORMAT):
         raise PeragoError(
-            f"The input key {KEY!r} has format {given.get('format')!r}, and this release reads format "
-            f"{FORMAT}. Upgrade perago-runtime on this worker.",
+            f"The input key {KEY!r} has format {given.get('format')!r}, and this release reads formats "
+            f"up to {FORMAT}. Upgrade perago-runtime on this worker.",
             code="unknown_format",
         )
-    names = [field.name for field in fields(Directions)]
+    names = [each.name for each in fields(Directions)]
     return Directions(**{name: given[name] for name in names if given.get(name) is not None})
+
+
+@dataclass(frozen=True, slots=True)
+class Wishes:
+    """What whoever started a run asked of all its steps, under the same key of the run's own input."""
+
+    force: bool | Sequence[str] = False
+    """Whether derived work is done even if it is up to date, or the references of the steps where it is."""
+    allow_empty: bool = False
+    pins: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, run: Run) -> Wishes:
+        given = None if isinstance(run.input, Offloaded) else run.input.get(KEY)
+        if not isinstance(given, Mapping):
+            return cls()
+        return cls(**{each.name: given[each.name] for each in fields(cls) if given.get(each.name)})
+
+    def forces(self, reference: str) -> bool:
+        return self.force if isinstance(self.force, bool) else reference in self.force
+
+    def input(self) -> dict[str, Any]:
+        given = {name: value for name, value in asdict(self).items() if value}
+        return write_directions(FORMAT, **given) if given else {}
+
+
+NO_WISHES = Wishes()
 
 
 def idempotency_key(step_key: str, run_created: int) -> str:

@@ -17,6 +17,7 @@ Json: TypeAlias = Mapping[str, Any]
 
 OPEN_RUN = frozenset({"RUNNING", "PAUSED"})
 OPEN_TASK = frozenset({"SCHEDULED", "IN_PROGRESS"})
+NOTES = "perago"
 KILLED = "cancelled: The command that served it was killed."
 """The reason of an embedded run that was found without its worker."""
 
@@ -78,6 +79,12 @@ class TaskRecord:
     input: Json = field(default_factory=dict)
     output: Json = field(default_factory=dict)
     reason: str | None = None
+
+    @property
+    def notes(self) -> Json:
+        """What an attempt left for later ones and for other tasks, under the output key `perago`."""
+        notes = None if isinstance(self.output, Offloaded) else self.output.get(NOTES)
+        return notes if isinstance(notes, Mapping) else {}
 
 
 @dataclass(frozen=True, slots=True)
@@ -145,6 +152,7 @@ class Completed:
 class Failed:
     reason: str
     terminal: bool = False
+    notes: Json | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -153,6 +161,8 @@ class Released:
 
     after: int = 0
     """Seconds until it is delivered again."""
+    notes: Json | None = None
+    """For later deliveries to read. None leaves those that the task has."""
 
 
 class NotYet(Exception):
@@ -250,6 +260,9 @@ class Orchestrator(Protocol):
 
     async def finish_wait(self, task: TaskRecord, output: Json) -> None:
         """Complete a WAIT task. It is ignored if the task is over."""
+
+    async def nudge(self, workflow_id: str) -> None:
+        """Have it apply a run's timeouts now. By itself it may be minutes late."""
 
     async def terminate(self, workflow_id: str, reason: str) -> None:
         """Does nothing if the run is over."""

@@ -64,6 +64,13 @@ class LocalFile:
     """Told the key and the new object's checksum. It may block, and is called on any thread."""
 
 
+class Labelled(bytes):
+    """Bytes that are to become an object with a type and metadata."""
+
+    content_type: str
+    metadata: tuple[tuple[str, str], ...]
+
+
 def size_of(file: LocalFile | bytes) -> int:
     return len(file) if isinstance(file, bytes) else file.size
 
@@ -89,6 +96,9 @@ class Repository(Protocol):
     @property
     def always_fenced(self) -> bool:
         """Whether `merge` enforces the expected head by itself, with no hook."""
+
+    def address(self, commit: CommitId, path: str) -> str | None:
+        """By which other tools can read a file or a folder in place, if any can."""
 
     async def head(self, branch: str) -> CommitId: ...
 
@@ -121,7 +131,8 @@ class Repository(Protocol):
             OSError: A file could not be made or written.
         """
 
-    async def upload(self, branch: str, files: Mapping[str, LocalFile | bytes]) -> None: ...
+    async def upload(self, branch: str, files: Mapping[str, LocalFile | bytes]) -> dict[str, str]:
+        """Returns each new object's checksum."""
 
     async def copy(self, source: CommitId, keys: Collection[str], branch: str) -> None:
         """Give a branch these objects as `source` has them, without moving bytes through here."""

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
+from typing import Any
 
 from perago_runtime.authoring.declaring.specs import WorkspaceSpec
+from perago_runtime.authoring.places.area import Claim
 from perago_runtime.errors import PeragoError, StaleAttempt, Unauthorized, Unavailable
 from perago_runtime.ports import wire
 from perago_runtime.ports.observer import Observer
@@ -13,7 +15,7 @@ from perago_runtime.ports.orchestrator import Completed, Delivery, Json, NotYet,
 from perago_runtime.protocol.job import Assignment, Job, Services
 from perago_runtime.protocol.permission.budget import ShuttingDown
 from perago_runtime.protocol.permission.permit import AttemptPermit
-from perago_runtime.protocol.publishing.publish import Product
+from perago_runtime.protocol.publishing.publish import Product, Publisher
 from perago_runtime.protocol.source import Source, pin
 
 
@@ -36,6 +38,7 @@ class Attempt:
                     outcome = Released(wait.seconds)
                 except Exception as error:
                     outcome = await self._outcome_of(error, assignment)
+            outcome = assignment.noted(outcome) if assignment and outcome else outcome
             return outcome if outcome and await permit.report(outcome) else None
 
     async def _outcome_of(self, error: Exception, assignment: Assignment | None) -> Outcome | None:
@@ -65,7 +68,8 @@ async def work_in_folder(
     spec: WorkspaceSpec,
     produce: Callable[[Source], Awaitable[Product]],
     *,
-    code: str | None = None,
+    claim: Claim | None = None,
+    **stamped: Any,
 ) -> Json:
     """The work of a task with a folder. `produce` fills that, runs the function, and finds what changed."""
     given = wire.read_workspace(assignment.input)
@@ -73,15 +77,23 @@ async def work_in_folder(
     if spec.read_only:
         return source.output(await assignment.reportable((await produce(source)).result))
     on_advance = assignment.directions.loosen(spec.on_advance)
-    publisher = assignment.publisher(source, spec.area, on_advance, on_retry=spec.on_retry, code=code)
+    publisher = assignment.publisher(
+        source, spec.area, on_advance, on_retry=spec.on_retry, claim=claim, **stamped
+    )
     product = None
     if await publisher.needs_work(source.head):
         async with assignment.permit.too_late_to_publish.armed():
             product = await produce(source)
             await assignment.reportable(product.result, recorded=spec.on_retry == "reuse")
-        # Any other attempt publishes even an empty commit: moving the head is what shuts out an earlier
-        # attempt whose merge is still on its way.
-        if not product.change and assignment.delivery.is_first and not await publisher.has_published():
-            return source.output(product.result)
+    return await conclude(assignment, source, publisher, product)
+
+
+async def conclude(
+    assignment: Assignment, source: Source, publisher: Publisher, product: Product | None
+) -> Json:
+    # Any but a first attempt publishes even an empty commit: moving the head is what shuts out an earlier
+    # attempt whose merge is still on its way.
+    if product and not product.change and assignment.is_first and not await publisher.has_published():
+        return source.output(product.result)
     published = await publisher.publish(product)
     return source.at(published.commit).output(published.result)

@@ -14,7 +14,16 @@ from perago_runtime.authoring.places.area import Area, Claim
 from perago_runtime.ports import payloads, wire
 from perago_runtime.ports.directions import Directions, OnAdvance, read_directions
 from perago_runtime.ports.observer import Observer
-from perago_runtime.ports.orchestrator import Delivery, Json, Orchestrator, Run
+from perago_runtime.ports.orchestrator import (
+    NOTES,
+    Completed,
+    Delivery,
+    Json,
+    Orchestrator,
+    Outcome,
+    Released,
+    Run,
+)
 from perago_runtime.ports.private_branches import PrivateBranch
 from perago_runtime.ports.stamp import Kind, Stamp, area_fields, params_digest
 from perago_runtime.ports.store import Repository, Store
@@ -56,6 +65,8 @@ class Assignment:
     """Unwinds after the report. The product's files must last until then."""
     on_failure: list[Callable[[], Awaitable[None]]] = field(default_factory=list)
     """What a job puts here is done before a failure is reported. It must not raise."""
+    notes: dict[str, Any] = field(default_factory=dict)
+    """The newest that any delivery of this step has left. They go with whatever is reported."""
 
     @classmethod
     async def read(
@@ -66,7 +77,27 @@ class Assignment:
         stored = polled if permit.delivery.uses_secrets else next(t for t in run.tasks if t.id == polled.id)
         task = await permit.patiently(lambda: payloads.as_meant(services.orchestrator, run, stored))
         params, directions = wire.read_params(task), read_directions(task.input)
-        return cls(run, task.input, params, directions, permit, services, cleanup)
+        attempts = sorted((t for t in run.tasks if t.reference == task.reference), key=lambda t: -t.sequence)
+        notes = next((dict(each.notes) for each in attempts if each.notes), {})
+        return cls(run, task.input, params, directions, permit, services, cleanup, notes=notes)
+
+    @property
+    def is_first(self) -> bool:
+        """Whether no merge of this step can be on its way: any delivery before ours only handed it back."""
+        task = self.delivery.task
+        return self.delivery.is_first or (
+            task.retry_of is None and task.notes.get("first") == task.poll_count - 1
+        )
+
+    def noted(self, outcome: Outcome) -> Outcome:
+        notes = {name: value for name, value in self.notes.items() if name != "first"}
+        if not notes:
+            return outcome
+        if isinstance(outcome, Completed):
+            return Completed({**outcome.output, NOTES: notes})
+        if isinstance(outcome, Released) and self.is_first:
+            notes["first"] = self.delivery.task.poll_count
+        return replace(outcome, notes=notes)
 
     @property
     def delivery(self) -> Delivery:

@@ -12,8 +12,10 @@ from typing import Any, cast
 
 from perago_runtime.errors import PeragoError, StaleAttempt
 from perago_runtime.execution.call import FunctionFailed
+from perago_runtime.ports.directions import KEY
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import Delivery
+from perago_runtime.ports.payloads import if_readable
 from perago_runtime.ports.wire import MAX_REASON
 from perago_runtime.protocol.permission.budget import ShuttingDown
 from perago_runtime.telemetry.log_format import current_style, logger
@@ -79,6 +81,24 @@ EVENTS = {
     "staged": Kind(INFO, "staged in {seconds:.2f} s", routine=True),
     "published": Kind(INFO, _published),
     "reused": Kind(INFO, "an earlier attempt published {commit:.8}, which is reused"),
+    "up_to_date": Kind(INFO, "up to date, so the function is not called"),
+    "out_of_date": Kind(INFO, "running: {why}"),
+    "replacing": Kind(
+        WARNING, "this first run replaces {count:,} files that it did not make, such as {paths}"
+    ),
+    "record_damaged": Kind(
+        WARNING,
+        "{count:,} records are damaged, such as {first}. Their work is done again, and none is removed.",
+    ),
+    "planned": Kind(INFO, "{step}: {run:,} parts to run, {kept:,} up to date, {remove:,} to remove"),
+    "no_parts": Kind(WARNING, "{step}: {pattern} matches nothing"),
+    "part_failed": Kind(
+        WARNING, lambda f: f"the part {f['part']} failed{', and is tried again' * f['again']}. {f['cause']}"
+    ),
+    "parts_skipped": Kind(WARNING, "{step}: going on, though {cause}"),
+    "mapped": Kind(
+        INFO, "{step}: {ran:,} ran, {kept:,} kept, {removed:,} removed, {failed:,} failed", routine=True
+    ),
     "ended": Kind(INFO, "{outcome} after {seconds:.2f} s", routine=True),
     "phase": Kind(DEBUG, "{phase} took {seconds:.3f} s"),
     "merge_refused": Kind(INFO, "the head moved to {head:.8}, so the merge was refused"),
@@ -117,6 +137,7 @@ EVENTS = {
     "export_failed": Kind(WARNING, "telemetry was not exported, which affects no task. {cause}", quiet=300),
 }
 _PHASE_ENDS = {"function": "returned", "stage": "staged"}
+_OF_EVERY_BATCH = ("downloaded", "changed", "empty_input")
 _NOT_LOGGED = ("measured", "span", "last_lines")
 
 
@@ -128,6 +149,8 @@ class LogObserver(Observer):
         if task:
             self._ids = {"task": task.name, "workflow_id": task.workflow_id, "task_id": task.id}
             self._ids["retry"] = task.retry
+            if isinstance(given := if_readable(task.input).get(KEY), dict) and given.get("batch"):
+                self._ids |= {"workflow_id": given["batch"].get("run"), "batch": given["batch"].get("number")}
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
@@ -153,7 +176,9 @@ class LogObserver(Observer):
         kind = EVENTS.get(name) or Kind(WARNING if "cause" in fields else INFO, "")
         words = _words(kind, {**self._ids, **fields}) or _spelled_out(name, fields)
         level, brief = kind.level, None
-        if kind.routine and current_style() == "plain":
+        if (
+            kind.routine or ("batch" in self._ids and name in _OF_EVERY_BATCH)
+        ) and current_style() == "plain":
             level = DEBUG
             if name == "started" and (retry := self._ids.get("retry")):
                 level = INFO

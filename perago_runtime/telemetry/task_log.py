@@ -29,10 +29,15 @@ class TaskLog:
         self._writer: asyncio.Task[None] | None = None
         self._returned = asyncio.Event()
         self._loop = asyncio.get_running_loop()
+        self._about: dict[str, object] = {}
         self.last_words: list[str] = []
         """For the task's log, should the attempt fail: what the function printed last, and its traceback."""
         assignment.on_failure.append(self._write_last_words)
         assignment.cleanup.push_async_callback(self._close)
+
+    def begin(self, part: str) -> None:
+        """What follows is of this part of a map."""
+        self._about, self.last_words = {"part": part}, []
 
     def progress(self, done: float, total: float | None, message: str) -> None:
         # A runner may call the function on a thread of this process.
@@ -43,7 +48,7 @@ class TaskLog:
 
     def event(self, name: str, **fields: object) -> None:
         if name != "last_lines":
-            self._observer.event(name, **fields)
+            self._observer.event(name, **self._about | fields)
         elif lines := cast(list[str], fields["lines"]):
             self.last_words.append("\n".join(["The last that it printed:", *lines]))
 

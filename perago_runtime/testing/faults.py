@@ -15,7 +15,7 @@ class LosesCompletions(EmbeddedOrchestrator):
     """Does not believe a first attempt's completion, and retries at once instead of after a timeout."""
 
     async def report(self, delivery: Delivery, outcome: Outcome) -> None:
-        if isinstance(outcome, Completed) and delivery.is_first:
+        if isinstance(outcome, Completed) and delivery.task.retry_of is None:
             outcome = Failed("The completion was lost, as the test asked.")
         await super().report(delivery, outcome)
 

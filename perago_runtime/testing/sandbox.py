@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import tempfile
 from collections.abc import AsyncIterator, Mapping
@@ -11,12 +12,14 @@ from pathlib import Path
 from typing import TypeAlias
 
 from perago_runtime.authoring.metrics import Measurement
+from perago_runtime.authoring.places.area import Area
 from perago_runtime.backends.embedded.store import EmbeddedStore
 from perago_runtime.errors import UsageError
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import Delivery
 from perago_runtime.ports.store import CommitId, LocalFile, Repository
+from perago_runtime.protocol.derived.inputs import repository_of
 from perago_runtime.protocol.job import Services
 from perago_runtime.protocol.source import Source
 from perago_runtime.telemetry.logs import LogObserver
@@ -25,8 +28,8 @@ from perago_runtime.upkeep.history import HistoryEntry, read_history
 from perago_runtime.workspace.copying import additions
 from perago_runtime.workspace.folders import Folders
 
-Files: TypeAlias = "Mapping[str, bytes | str] | str | os.PathLike[str]"
-"""Contents by path, or a folder to copy."""
+Files: TypeAlias = "Mapping[str, bytes | str | None] | str | os.PathLike[str]"
+"""Contents by path, or a folder to copy. None removes a file that an earlier run left."""
 
 MAIN = Location("local", "main")
 
@@ -46,6 +49,7 @@ class Recorder(LogObserver):
 @dataclass(frozen=True)
 class Sandbox:
     home: Path
+    store: EmbeddedStore
     services: Services
     folders: Folders
     repository: Repository
@@ -54,31 +58,43 @@ class Sandbox:
     def observe(self, delivery: Delivery | None) -> Observer:
         return Recorder(delivery, self.metrics)
 
-    async def seed(self, files: Files | None, prefix: str) -> CommitId:
+    async def seed(self, files: Files | None, prefix: str, location: Location = MAIN) -> CommitId:
         """Commit the input under a key prefix."""
-        writes: Mapping[str, LocalFile | bytes]
+        await self.store.create(location)
+        repository, writes, gone = (
+            self.store.repository(location.repository),
+            dict[str, LocalFile | bytes](),
+            [],
+        )
         if files is None or isinstance(files, Mapping):
-            writes = {f"{prefix}{path}": _bytes(path, data) for path, data in (files or {}).items()}
+            gone = [prefix + path for path, data in (files or {}).items() if data is None]
+            writes = {
+                prefix + path: _bytes(path, data) for path, data in (files or {}).items() if data is not None
+            }
         elif Path(files).is_dir():
-            empty = Source(self.repository, MAIN, await self.repository.head(MAIN.branch))
-            writes = (await additions(Path(files), empty, prefix)).writes
+            empty = Source(repository, location, await repository.head(location.branch))
+            writes = dict((await additions(Path(files), empty, prefix)).writes)
         else:
             raise UsageError(
                 f"files={os.fspath(files)!r} is not a folder. Give one, or a dict of contents by path."
             )
-        await self.repository.upload(MAIN.branch, writes)
-        return await self.repository.commit(MAIN.branch, "The test's input")
+        await repository.delete(location.branch, gone)
+        await repository.upload(location.branch, writes)
+        return await repository.commit(location.branch, "The test's input")
 
-    async def files(self, prefix: str) -> dict[str, bytes]:
-        """What the branch holds now."""
+    async def pinned(self, pin: str, files: Files | None, prefix: str) -> dict[str, str]:
+        """The same for an input that is read from elsewhere. Returns the run's pin."""
+        branch = hashlib.sha256(pin.encode()).hexdigest()
+        return {pin: await self.seed(files, prefix, Location(repository_of(pin, MAIN), branch))}
+
+    async def everything(self) -> dict[str, bytes]:
+        """What the branch holds now, with the records."""
         head = await self.repository.head(MAIN.branch)
-        entries = [
-            entry async for entry in self.repository.entries(head, prefix) if not entry.key.endswith("/")
-        ]
+        entries = [entry async for entry in self.repository.entries(head) if not entry.key.endswith("/")]
         # Numbered, because a test may well give a key that cannot be a file.
         copies = {self.home / f"outcome-{number}": entry for number, entry in enumerate(entries)}
         await self.repository.download(head, {str(copy): entry for copy, entry in copies.items()})
-        return {entry.key.removeprefix(prefix): path.read_bytes() for path, entry in copies.items()}
+        return {entry.key: path.read_bytes() for path, entry in copies.items()}
 
     async def commits(self) -> list[HistoryEntry]:
         """Those that tasks made, newest first."""
@@ -98,6 +114,7 @@ async def sandbox(fault: Fault | None) -> AsyncIterator[Sandbox]:
         try:
             yield Sandbox(
                 home,
+                store,
                 Services(store, orchestrator),
                 Folders(home / "folders", cache_size=0),
                 store.repository(MAIN.repository),
@@ -105,6 +122,10 @@ async def sandbox(fault: Fault | None) -> AsyncIterator[Sandbox]:
         finally:
             await store.close()
             await orchestrator.close()
+
+
+def visible(everything: Mapping[str, bytes], prefix: str = "") -> dict[str, bytes]:
+    return {key.removeprefix(prefix): data for key, data in everything.items() if key in Area(prefix)}
 
 
 def _bytes(path: str, data: object) -> bytes:

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
-from perago_runtime.authoring.declaring.task import definition_of
+from perago_runtime.authoring.declaring.task import TaskDefinition, definition_of
 from perago_runtime.authoring.metrics import Measurement
+from perago_runtime.authoring.places.templates import Places, Reading
+from perago_runtime.errors import TaskInputError, UsageError
 from perago_runtime.execution.caller import CallerRunner
+from perago_runtime.ports.directions import Wishes
+from perago_runtime.ports.orchestrator import Json
 from perago_runtime.ports.wire import workspace_json
 from perago_runtime.testing.faults import Fault
-from perago_runtime.testing.sandbox import MAIN, Files, sandbox
+from perago_runtime.testing.sandbox import MAIN, Files, sandbox, visible
 from perago_runtime.upkeep.history import HistoryEntry
 from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.workflows.lone_task import lone_workflow
@@ -30,6 +37,7 @@ class TaskRun:
         commits: The task's commits, newest first, as `history` gives them.
         metrics: What the function recorded in all attempts, each with `kind`, `name`, `value`, `labels`.
         exception: What the function raised, if anything.
+        up_to_date: Whether it is derived, and its function was not called.
     """
 
     state: str
@@ -39,10 +47,18 @@ class TaskRun:
     commits: list[HistoryEntry] = field(repr=False)
     metrics: list[Measurement] = field(repr=False)
     exception: BaseException | None = field(repr=False)
+    up_to_date: bool = False
+    _branch: dict[str, bytes] = field(default_factory=dict, repr=False)
 
 
 def run_task(
-    fn: Callable[..., Any], params: object = None, *, files: Files | None = None, fault: Fault | None = None
+    fn: Callable[..., Any],
+    params: object = None,
+    *,
+    files: Files | None = None,
+    inputs: Mapping[str, Files | bytes | None] | None = None,
+    after: TaskRun | None = None,
+    fault: Fault | None = None,
 ) -> TaskRun:
     """Run a task as a worker would, but on this thread, so that breakpoints and patches work.
 
@@ -50,11 +66,18 @@ def run_task(
         fn: The task's function, decorated or not.
         params: A dict, or an instance of the task's params type.
         files: The folder's input: text or bytes by path, or a folder to copy.
+        inputs: By parameter, the same for a folder, or a file's text, bytes or `Path`.
+        after: An earlier run, whose branch this one starts from. `files` and `inputs` are then changes.
         fault: `"lost_completion"` loses the first attempt's completion, so that a retry supersedes it.
     """
     task = definition_of(fn)
     runner = CallerRunner([task])
-    prefix = task.workspace.key_prefix if task.workspace else ""
+    given = None if params is None else task.params.encode(params)
+    places = _places(task, given)
+    prefix = places.area.prefix if places.area else ""
+    readings = {each.name: each for each in places.inputs}
+    if wrong := [name for name in inputs or () if name not in readings]:
+        raise UsageError(f"{task.name} has no input {wrong[0]!r}. It has: {', '.join(readings) or 'none'}.")
     # No hard timeouts, since a person may be standing at a breakpoint.
     controls = {
         "retryCount": int(bool(fault)),
@@ -63,13 +86,39 @@ def run_task(
         "totalTimeoutSeconds": 0,
     }
 
-    async def run(given: object) -> TaskRun:
+    async def run() -> TaskRun:
         async with sandbox(fault) as box:
-            input = {"workspace": workspace_json(MAIN, await box.seed(files, prefix)), "params": given}
+            if after:
+                await box.seed(after._branch, "")
+            pins: dict[str, str] = {}
+            for name, reading in readings.items():
+                laid = _laid_out(reading, (inputs or {}).get(name))
+                if reading.pin:
+                    pins |= await box.pinned(reading.pin, *laid)
+                else:
+                    await box.seed(*laid)
+            workspace = workspace_json(MAIN, await box.seed(files, prefix))
+            input = {"workspace": workspace, "params": given} | Wishes(pins=pins).input()
             jobs = function_jobs([task], box.folders, runner)
             workflow = lone_workflow(task, overrides=controls)
             status = await run_here(workflow, input, jobs, box.services, observe=box.observe)
-            outcome = await box.files(prefix), await box.commits(), box.metrics, runner.exception
+            branch, kept = await box.everything(), status.steps[task.name].up_to_date
+            own = visible(branch, prefix) if places.area else {}
+            outcome = own, await box.commits(), box.metrics, runner.exception, kept, branch
             return TaskRun(status.state, dict(status.result or {}), status.reason, *outcome)
 
-    return runner.serve(run(None if params is None else task.params.encode(params)))
+    return runner.serve(run())
+
+
+def _places(task: TaskDefinition, params: Json | None) -> Places:
+    with suppress(TaskInputError):  # The run itself says so.
+        if fields := task.templates.fields():
+            return task.templates.fill(params or {}, fields).places
+    return task.templates.places
+
+
+def _laid_out(reading: Reading, given: Files | bytes | None) -> tuple[Files | None, str]:
+    """As files, and the key prefix that they go under."""
+    if isinstance(given, os.PathLike) and os.path.isfile(given):
+        given = Path(given).read_bytes()
+    return ({reading.path: given}, "") if isinstance(given, str | bytes) else (given, reading.folder.prefix)

@@ -13,13 +13,15 @@ from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.errors import UsageError
 from perago_runtime.execution.call import Call, Listener
 from perago_runtime.execution.caller import CallerRunner
+from perago_runtime.ports.directions import Wishes
 from perago_runtime.ports.orchestrator import TaskRecord
 from perago_runtime.ports.wire import workspace_json
 from perago_runtime.testing.faults import Fault
-from perago_runtime.testing.sandbox import MAIN, Files, sandbox
+from perago_runtime.testing.sandbox import MAIN, Files, sandbox, visible
 from perago_runtime.upkeep.history import HistoryEntry
 from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.workflows.builtin.job import builtin_jobs
+from perago_runtime.workflows.compiler.footprints import static_pins
 from perago_runtime.workflows.manifest import StepEntry
 from perago_runtime.workflows.runs.local import answers_for, run_here
 from perago_runtime.workflows.runs.program import NO_DELAYS, params_of, program_for
@@ -49,6 +51,7 @@ class WorkflowRun:
     files: dict[str, bytes] = field(repr=False)
     commits: list[HistoryEntry] = field(repr=False)
     metrics: list[Measurement] = field(repr=False)
+    _branch: dict[str, bytes] = field(default_factory=dict, repr=False)
 
 
 def run_workflow(
@@ -56,6 +59,8 @@ def run_workflow(
     params: object = None,
     *,
     files: Files | None = None,
+    inputs: Mapping[str, Files] | None = None,
+    after: WorkflowRun | None = None,
     signals: Mapping[str, object] | None = None,
     fault: Fault | None = None,
 ) -> WorkflowRun:
@@ -67,6 +72,8 @@ def run_workflow(
         flow: The workflow.
         params: A dict, or an instance of its params type.
         files: The branch's files, from its root: text or bytes by path, or a folder to copy.
+        inputs: The same for each other place that an `Input` names, by "repo/branch" or "repo@ref".
+        after: An earlier run, whose branch this one starts from. `files` are then changes, and None deletes.
         signals: The data to answer each signal with, by name.
         fault: `"lost_completion"` loses the completion of each task's first attempt, so that it runs twice.
     """
@@ -90,7 +97,13 @@ def run_workflow(
                     )
                 await box.services.orchestrator.finish_wait(wait, {})
 
-            input = {"workspace": workspace_json(MAIN, await box.seed(files, "")), "params": given}
+            if after:
+                await box.seed(after._branch, "")
+            pins: dict[str, str] = {}
+            for pin, elsewhere in {**dict.fromkeys(static_pins(tasks)), **(inputs or {})}.items():
+                pins |= await box.pinned(pin, elsewhere, "")
+            workspace = workspace_json(MAIN, await box.seed(files, ""))
+            input = {"workspace": workspace, "params": given} | Wishes(pins=pins).input()
             jobs = function_jobs(tasks, box.folders, runner)
             status = await run_here(
                 definition,
@@ -102,7 +115,8 @@ def run_workflow(
                 answers=answers,
                 on_wait=let_time_pass,
             )
-            outcome = status.steps, runner.calls, await box.files(""), await box.commits(), box.metrics
+            branch = await box.everything()
+            outcome = status.steps, runner.calls, visible(branch), await box.commits(), box.metrics, branch
             return WorkflowRun(status.state, dict(status.result or {}), status.reason, *outcome)
 
     return runner.serve(run(params_of(flow).encode(params)))

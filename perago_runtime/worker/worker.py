@@ -67,7 +67,7 @@ class Worker:
         """Work until `drain` is called and the attempts under way have ended."""
         async with asyncio.TaskGroup() as group:
             while not self._draining:
-                is_free = len(self._busy) < self._capacity()
+                is_free = sum(not (a and a.permit.is_idle) for a in self._busy.values()) < self._capacity()
                 if is_free and (queue := self._queues.choose(now(), self._admits)):
                     queue.is_polling = True
                     slot = group.create_task(self._use_slot(queue))
@@ -104,6 +104,10 @@ class Worker:
     def _admits(self, name: str) -> bool:
         return not (self._breaker and self._breaker.is_open and self._jobs[name].uses_store)
 
+    def _look_for_work(self) -> None:
+        self._queues.expect_work()
+        self._changed.set()
+
     def _free(self, slot: asyncio.Task[None]) -> None:
         del self._busy[slot]
         self._changed.set()
@@ -123,7 +127,7 @@ class Worker:
                     outcome = Released()
                 else:
                     attempt = Attempt(delivery, job, self._services, observer)
-                    self._busy[_this_task()] = attempt
+                    self._busy[_this_task()], attempt.permit.on_idle = attempt, self._look_for_work
                     outcome = await attempt.run()
             except Exception as error:  # One attempt's trouble must not end the others.
                 observer.failure(error)

@@ -5,14 +5,22 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from perago_runtime.authoring.declaring.steps import SignalStep, SleepStep, Step, TaskStep
+from perago_runtime.authoring.declaring.steps import MapStep, SignalStep, SleepStep, Step, TaskStep
 from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.authoring.declaring.workflow import ChildStep, Workflow, declared
+from perago_runtime.authoring.places.area import Area
+from perago_runtime.authoring.places.templates import ANY, Pattern, widest
+from perago_runtime.workflows.compiler.footprints import footprints
 from perago_runtime.workflows.compiler.graph import dependencies
+
+LISTED = "object in a list"
 
 
 def mermaid(flow: Workflow) -> str:
-    """Solid arrows are the way forward. Dotted ones lead to compensations and follow-ups."""
+    """Solid arrows are the way forward. Dotted ones lead to compensations and follow-ups.
+
+    Thick ones lead to and from folders.
+    """
     return "\n".join(["flowchart TD", *(f"    {line}" for line in _Chart().outermost(flow))])
 
 
@@ -46,6 +54,7 @@ class _Chart:
             if step in ids:
                 lines.extend(self._node(step, ids[step], path, atomic=atomic or publishes))
         lines.extend(f"{ids[before]} --> {ids[step]}" for step in ids for before in needs[step])
+        lines.extend(self._folders(ids))
         ends = [ids[step] for step in ids if not any(step in needs[other] for other in ids)]
         if not publishes:
             return lines, ends
@@ -66,16 +75,50 @@ class _Chart:
             case SleepStep():
                 yield f"{node}([{_label(f'{step.name}: {step.seconds} s')}])"
             case TaskStep(compensate=compensate):
-                yield f"{node}[{_label(step.name + ' (optional)' * step.optional, step.task.name)}]"
+                words = [step.name + " (optional)" * step.optional, step.task.name]
+                if isinstance(step, MapStep):
+                    yield f"{node}[[{_label(*words, f'for each {step.pattern or step.field or LISTED}')}]]"
+                else:
+                    yield f"{node}[{_label(*words)}]"
                 if compensate:
                     undoer = compensate.name if isinstance(compensate, TaskDefinition) else "undo"
                     yield f"{node} -. compensate .-> {self._id()}[/{_label(undoer)}/]"
+
+    def _folders(self, ids: dict[Step, str]) -> Iterator[str]:
+        """What steps read and write, where any of them names an input."""
+        steps = [step for step in ids if isinstance(step, TaskStep)]
+        if not any(step.is_for_pipelines for step in steps):
+            return
+        owned: list[tuple[Area, str]] = []
+        for step in steps:
+            if (area := footprints(step)[0].may_own) is not None:
+                owned.append((area, node := self._id()))
+                yield f"{node}[({_label(str(step.task.templates.places.area))})]"
+                yield f"{ids[step]} ==> {node}"
+        sources: dict[str, str] = {}
+        for step in steps:
+            for name, read in _read_by(step):
+                nodes = [node for area, node in owned if read and area.meets(read)]
+                if not nodes and name not in sources:
+                    yield f"{sources.setdefault(name, self._id())}[({_label(name)})]"
+                yield from (f"{node} ==> {ids[step]}" for node in nodes or [sources[name]])
 
     def _id(self) -> str:
         self._count += 1
         return f"n{self._count}"
 
 
+def _read_by(step: TaskStep) -> Iterator[tuple[str, Area | None]]:
+    """Each as it is written, and where it may be on the run's own branch."""
+    places = step.task.templates.places
+    for each, loose in zip(
+        places.inputs, places.filled(dict.fromkeys(places.fields(), ANY)).inputs, strict=True
+    ):
+        yield str(each), None if each.pin else widest(loose.area)
+    if isinstance(step, MapStep) and step.pattern and step.pattern.strip("/") not in map(str, places.inputs):
+        yield step.pattern, Pattern(step.pattern).area
+
+
 def _label(*lines: str) -> str:
-    escaped = (re.sub(r"[^\w .:()-]", lambda found: f"#{ord(found[0])};", line) for line in lines)
+    escaped = (re.sub(r"[^\w .:()/-]", lambda found: f"#{ord(found[0])};", line) for line in lines)
     return f'"{"<br>".join(escaped)}"'

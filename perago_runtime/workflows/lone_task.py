@@ -7,6 +7,7 @@ from typing import Any
 
 from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.authoring.declaring.taskdef import render_taskdef
+from perago_runtime.ports.directions import write_directions
 from perago_runtime.workflows.compiler.constructs import Author, reference_for
 from perago_runtime.workflows.manifest import Manifest, StepEntry
 
@@ -21,6 +22,8 @@ def lone_workflow(task: TaskDefinition, *, overrides: dict[str, Any] | None = No
         "type": "SIMPLE",
         "inputParameters": {key: f"${{workflow.input.{key}}}" for key in keys},
     }
+    if task.is_for_pipelines:
+        step["inputParameters"] |= write_directions(2)
     if overrides is not None:
         step["taskDefinition"] = render_taskdef(task) | overrides
     # A workflow's name, unlike a task's, may hold only a few kinds of character.

@@ -53,6 +53,7 @@ class StepEntry(_Part):
     confirm: str | None = None
     optional: bool = False
     writes: bool = False
+    map: bool = False
     private: int | None = None
     """Which of the manifest's private branches it works on."""
     needs: tuple[Need, ...] = ()

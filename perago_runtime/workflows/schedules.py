@@ -37,7 +37,7 @@ def schedule_for(
     earlier: Mapping[str, Any] = (existing or {}).get("startWorkflowRequest") or {}
     kept: Mapping[str, Any] = earlier.get("input") or {}
     input = {"params": (kept.get("params") or {}) if params is None else params}
-    if any(task.workspace for task in about.tasks):
+    if about.takes_folder:
         input["workspace"] = workspace_json(Location.parse(on), None) if on else kept.get("workspace")
         if input["workspace"] is None:
             raise UsageError(

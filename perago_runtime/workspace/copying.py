@@ -2,29 +2,25 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
-import re
 import stat
-import tempfile
-from collections.abc import AsyncIterator, Callable, Collection, Mapping
-from contextlib import asynccontextmanager
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 
+from perago_runtime.authoring.places.area import RECORDS
 from perago_runtime.authoring.places.selection import EVERYTHING, Selection
 from perago_runtime.errors import UsageError
 from perago_runtime.ports.store import CommitId, Entry, LocalFile, Repository
 from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.protocol.source import Source
 from perago_runtime.threads import on_disk
-from perago_runtime.workspace.changes.reading import content, digest
+from perago_runtime.workspace.changes.reading import digest
+from perago_runtime.workspace.changes.sameness import differing, temporary_folder
 from perago_runtime.workspace.changes.scan import scan
-from perago_runtime.workspace.disk import Status, footprint, free_space, remove, too_little_room
+from perago_runtime.workspace.disk import Status, footprint, free_space, too_little_room
 from perago_runtime.workspace.paths.collisions import check_names, make_folders, naming_refusals
 from perago_runtime.workspace.paths.encoding import LOCALE, UTF8
 from perago_runtime.workspace.paths.keys import check_paths, folders_of, is_marker, list_folder, listed
-
-_ALGORITHMS = {32: "md5", 64: "sha256"}
 
 
 async def additions(
@@ -46,7 +42,7 @@ async def additions(
 
         def ignores(path: str) -> bool:
             unwanted = selection.excludes(path) if is_marker(path) else path not in selection
-            return unwanted or path.removesuffix("/") in skipped
+            return unwanted or (prefix + path).startswith(RECORDS) or path.removesuffix("/") in skipped
 
         found = scan(root, ignores, LOCALE)
         found.check(found.files, prefix)
@@ -54,19 +50,9 @@ async def additions(
             on_left_out(left_out)
         files = {text(path): found.local_file(path, present.get(text(path))) for path in found.files}
         check_paths(present.keys() | files.keys(), prefix)
-        return {path: file for path, file in files.items() if not _has_checksum(file, present.get(path))}
+        return {prefix + path: file for path, file in files.items()}
 
-    writes = await on_disk(candidates)
-    for path, file in list(writes.items()):
-        entry = present.get(path)
-        if (
-            entry
-            and _looks_alike(file, entry)
-            and not _algorithm(entry)
-            and await _equals(file, entry, source)
-        ):
-            del writes[path]
-    return Edits({prefix + path: file for path, file in writes.items()})
+    return Edits(await differing(await on_disk(candidates), present.values(), source))
 
 
 async def copy_out(
@@ -88,7 +74,7 @@ async def copy_out(
     try:
         await on_disk(_make_room, folder, files, folders)
         # By way of a folder of our own, so that a failed download leaves the person's files as they were.
-        async with _temporary_folder(folder) as incoming:
+        async with temporary_folder(folder) as incoming:
             with naming_refusals(incoming, prefix):
                 await on_disk(make_folders, incoming, folders)
                 await repository.download(
@@ -118,36 +104,6 @@ def _replace(old: Path, new: Path) -> None:
     new.replace(old)
 
 
-def _looks_alike(file: LocalFile, entry: Entry) -> bool:
-    return (file.size, file.executable) == (entry.size, entry.executable)
-
-
-def _algorithm(entry: Entry) -> str | None:
-    return _ALGORITHMS.get(len(entry.checksum)) if re.fullmatch("[0-9a-f]+", entry.checksum) else None
-
-
-def _has_checksum(file: LocalFile, entry: Entry | None) -> bool:
-    """A checksum is opaque. But if it equals the file's digest, a digest is what it was."""
-    if not (entry and _looks_alike(file, entry) and (algorithm := _algorithm(entry))):
-        return False
-    hasher = hashlib.new(algorithm, usedforsecurity=False)
-    for chunk in content(file):
-        hasher.update(chunk)
-    return hasher.hexdigest() == entry.checksum
-
-
-async def _equals(file: LocalFile, entry: Entry, source: Source) -> bool:
-    """For a checksum that is no digest, such as that of an upload in parts, only the bytes can tell."""
-    try:
-        async with _temporary_folder(None) as scratch:
-            if entry.size > free_space(scratch) // 2:
-                return False
-            await source.repository.download(source.commit, {(stored := f"{scratch}/stored"): entry})
-            return await on_disk(lambda: digest(stored, entry.size) == digest(file.path, file.size))
-    except OSError:
-        return False
-
-
 def _make_room(root: Path, files: Mapping[str, Entry], folders: list[str]) -> None:
     blocked = [path for path in files if (root / path).is_dir()]
     blocked += [path[:-1] for path in folders if (root / path).is_symlink() or (root / path).is_file()]
@@ -160,12 +116,3 @@ def _make_room(root: Path, files: Mapping[str, Entry], folders: list[str]) -> No
     if (needed := footprint(entry.size for entry in files.values())) > (free := free_space(nearest)):
         raise too_little_room(root, needed, free, "Choose a folder on a larger disk.")
     root.mkdir(parents=True, exist_ok=True)
-
-
-@asynccontextmanager
-async def _temporary_folder(parent: Path | None) -> AsyncIterator[Path]:
-    path = Path(tempfile.mkdtemp(prefix=".perago-", dir=parent))
-    try:
-        yield path
-    finally:
-        await on_disk(remove, path)

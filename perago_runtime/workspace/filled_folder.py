@@ -22,7 +22,7 @@ from perago_runtime.workspace.changes.scan import Scan, scan
 from perago_runtime.workspace.disk import Status, disk_errors
 from perago_runtime.workspace.download import Filling
 from perago_runtime.workspace.paths.encoding import Spelling
-from perago_runtime.workspace.paths.keys import listed
+from perago_runtime.workspace.paths.keys import folders_of, listed
 from perago_runtime.workspace.paths.mentions import Mentions, mentions_in
 from perago_runtime.workspace.paths.strays import Watch
 
@@ -82,6 +82,16 @@ class Folder:
         with disk_errors(self.path, "Nothing was published."):
             await on_disk(self._check)
 
+    async def is_untouched(self) -> bool:
+        """Whether it is provably just as it was filled, so that another call may be given it."""
+
+        def look() -> bool:
+            found = scan(self.path, lambda path: False, self._spelling)
+            is_whole = not found.problems and found.folders - {""} == folders_of(self._entries)
+            return is_whole and found.files == {path: record.status for path, record in self._input.items()}
+
+        return self._believes_times and await on_disk(look)
+
     async def changes(self) -> Edits:
         """How the folder differs from its commit. Raises if it holds anything that cannot be published."""
         await self._stop_hashing()
@@ -137,7 +147,7 @@ class Folder:
         empty = [path for path in found.empty if path not in self._entries and text(path) in self._selection]
         markers = empty if self._keep_empty else []
         found.check([*touched, *markers], prefix)
-        self._check_included(touched)
+        found.check_included(touched, self._selection)
         writes: dict[str, LocalFile | bytes] = {prefix + text(path): b"" for path in markers}
         writes |= self._writes(found, touched)
         if not holding.is_provable:  # Later, a file might no longer be what was sent, and not show it.
@@ -184,15 +194,6 @@ class Folder:
             if mentions:
                 self._mentions[path] = mentions
         return self._digests[path]
-
-    def _check_included(self, paths: Mapping[str, Status]) -> None:
-        texts = map(self._spelling.text, paths)
-        if outside := {path: "" for path in texts if not self._selection.includes(path)}:
-            raise PeragoError(
-                f"The function wrote files that `include` leaves out: {listed(outside)}. Nothing was "
-                "published. Add them to `include` to publish them, or to `exclude` to ignore them.",
-                code="file_not_included",
-            )
 
     def _stored(self, key: str, checksum: str) -> None:
         self._sent.add(path := self._outgoing[key])

@@ -35,14 +35,14 @@ class Meter:
         if self._due is not None and (now := time.monotonic()) >= self._due:
             self._due = now + _REDRAW_SECONDS
             words = f"{self._verb} {self._files_done:,}/{self._files:,} files"
-            self._bar = _DISPLAY.show(self._bar, words, self._bytes_done, self._size)
+            self._bar = DISPLAY.show(self._bar, words, self._bytes_done, self._size)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._bar is not None:
-            _DISPLAY.hide(self._bar)
+            DISPLAY.hide(self._bar)
 
 
 class _Display:
@@ -53,9 +53,9 @@ class _Display:
         self._progress: Progress | None = None
         self._running = ExitStack()
 
-    def show(self, bar: TaskID | None, words: str, done: int, total: int) -> TaskID:
+    def show(self, bar: TaskID | None, words: str, done: int, total: int, *, of_bytes: bool = True) -> TaskID:
         with self._lock:
-            progress = self._progress = self._progress or self._start()
+            progress = self._progress = self._progress or self._start(of_bytes)
             if bar is None:
                 return progress.add_task(words, total=total or None, completed=done)
             progress.update(bar, description=words, completed=done)
@@ -69,16 +69,16 @@ class _Display:
                     self._running.close()
                     self._progress = None
 
-    def _start(self) -> Progress:
+    def _start(self, of_bytes: bool) -> Progress:
         from rich import progress as bars
         from rich.console import Console
 
         terminal = sys.stderr
+        amounts = [bars.DownloadColumn(binary_units=True), bars.TransferSpeedColumn()] if of_bytes else []
         progress = bars.Progress(
-            bars.TextColumn("{task.description}"),
+            bars.TextColumn("{task.description}", markup=False),
             bars.BarColumn(),
-            bars.DownloadColumn(binary_units=True),
-            bars.TransferSpeedColumn(),
+            *amounts,
             bars.TimeRemainingColumn(),
             console=Console(file=terminal),
             transient=True,
@@ -93,4 +93,4 @@ class _Display:
         return progress
 
 
-_DISPLAY = _Display()
+DISPLAY = _Display()

@@ -9,20 +9,29 @@ from pathlib import Path
 
 import psutil
 
-from tests.benchmarks import crowd, files, running
+from tests.benchmarks import crowd, files, maps, running
 from tests.benchmarks.rig import PEER, Rig, open_rig
 from tests.servers import Unavailable
 from tests.support import CHECKOUT
 
 SUITES = [files.speed, files.since_release, files.memory, files.scale]
 SUITES += [running.capacity, running.flood, running.soak, crowd.crowd, crowd.command]
-ROWS = [*(job.name for job in files.JOBS), "release", "memory", "scale", *running.ROWS, *crowd.ROWS]
+SUITES += [maps.incremental, maps.growth, maps.spread]
+ROWS = [
+    *(job.name for job in files.JOBS),
+    "release",
+    "memory",
+    "scale",
+    *running.ROWS,
+    *crowd.ROWS,
+    *maps.ROWS,
+]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", default=[], choices=ROWS, help="by default, all")
-    parser.add_argument("--no-peer", action="store_true", help=f"leave out {PEER}")
+    parser.add_argument("--no-peer", action="store_true", help=f"leave out {PEER} and Snakemake")
     parser.add_argument(
         "--peer", type=Path, default=CHECKOUT / ".venv-peer", metavar="DIR", help="the peer's environment"
     )

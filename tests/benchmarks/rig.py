@@ -72,7 +72,7 @@ class Rig:
 @contextmanager
 def open_rig(*, peer_environment: Path | None, runs: int, only: list[str]) -> Iterator[Rig]:
     """Uses the servers that the test settings name, and otherwise starts private ones."""
-    peer = install_peer(peer_environment) if peer_environment else None
+    peer = peer_environment and Runtime("perago", (str(install(PEER, peer_environment, "perago")),), {})
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="perago-bench-")))
         servers = []
@@ -88,15 +88,15 @@ def open_rig(*, peer_environment: Path | None, runs: int, only: list[str]) -> It
         yield Rig(*servers, folder, peer, runs, only)
 
 
-def install_peer(environment: Path) -> Runtime:
-    """It needs an environment of its own, since it too has a `perago` command."""
-    program = environment.absolute() / "bin" / "perago"
+def install(package: str, environment: Path, command: str) -> Path:
+    """A peer gets an environment of its own. One of them has a `perago` command too."""
+    program = environment.absolute() / "bin" / command
     if not program.exists():
-        progress(f"Installing {PEER} into {environment} (first run only)")
+        progress(f"Installing {package} into {environment} (first run only)")
         subprocess.run([sys.executable, "-m", "venv", environment], check=True)
         pip = [program.with_name("python"), "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
-        subprocess.run([*pip, PEER], check=True, env={**os.environ, "PYTHONPATH": ""})
-    return Runtime("perago", (str(program),), {})
+        subprocess.run([*pip, package], check=True, env={**os.environ, "PYTHONPATH": ""})
+    return program
 
 
 def release(folder: Path) -> Runtime | None:

@@ -68,12 +68,12 @@ class Worker:
         return total
 
     @contextmanager
-    def growth(self) -> Iterator[Growth]:
-        """How far `memory` peaks above what it is now. Sampling takes time, so time nothing meanwhile."""
+    def growth(self, every: float = 0.02) -> Iterator[Growth]:
+        """How far `memory` peaks above what it is now. Frequent sampling slows whatever is timed."""
         growth, before, done = Growth(), self.memory(), threading.Event()
 
         def sample() -> None:
-            while not done.wait(0.02):
+            while not done.wait(every):
                 growth.bytes = max(growth.bytes, self.memory() - before)
 
         sampler = threading.Thread(target=sample)

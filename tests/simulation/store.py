@@ -174,7 +174,7 @@ class StorePort:
     async def entries(self, commit, prefix=""):
         for key, value in await self._call("entries", lambda: sorted(self._lakefs.trees[commit].items())):
             if key.startswith(prefix):
-                yield Entry(key, len(value), value.hex())
+                yield Entry(key, len(value), value.hex(), metadata=getattr(value, "metadata", ()))
 
     async def diff(self, old, new, prefix=""):
         trees = self._lakefs.trees
@@ -189,6 +189,7 @@ class StorePort:
 
     async def upload(self, branch, files):
         await self._call("upload", lambda: self._lakefs.stage(branch, files))
+        return {key: value.hex() for key, value in files.items()}
 
     async def copy(self, source, keys, branch):
         files = {key: self._lakefs.trees[source][key] for key in keys}

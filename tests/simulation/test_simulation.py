@@ -54,7 +54,7 @@ def test_every_kind_of_fault_happens(seen):
 
 
 def test_every_call_of_an_attempt_meets_faults(seen):
-    made_by_others = {"name", "always_fenced", "download", "protect", "is_protected"}
+    made_by_others = {"name", "address", "always_fenced", "download", "protect", "is_protected"}
     made_for_refs_that_are_not_ids = {"is_tag", "branches"}
     calls = {name for name in vars(Repository) if not name.startswith("_")}
     calls -= made_by_others | made_for_refs_that_are_not_ids

@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import AfterValidator, BaseModel
 
 from perago_runtime.authoring.declaring.task import definition_of
-from perago_runtime.execution.outline import check_task_params
+from perago_runtime.execution.outline import fill_task
 from perago_runtime.worker.assembly import function_jobs
 
 
@@ -20,6 +20,6 @@ async def test_a_validator_that_blocks_does_not_hold_up_the_loop_that_renews_lea
 
     asyncio.get_running_loop().call_soon(loop_ran.set)
     (job,) = function_jobs([definition_of(task)], None, None).values()
-    await job.ask(check_task_params, job.task.name, {"host": "a"})
+    await job.ask(fill_task, job.task.name, {"host": "a"})
 
     assert heard == [True]

@@ -43,7 +43,8 @@ def output_schema(definition: TaskDefinition) -> Schema:
     if definition.workspace:
         workspace = _workspace(["refType"], ["repository", "branch", "refType", "ref"])
         properties = {"workspace": workspace, **properties}
-    return _object(properties, list(properties), inliner, closed=True)
+    notes = {"perago": {"type": "object"}} if definition.is_for_pipelines else {}
+    return _object(properties | notes, list(properties), inliner, closed=True)
 
 
 def _object(properties: Schema, required: list[str], inliner: _Inliner, *, closed: bool) -> Schema:

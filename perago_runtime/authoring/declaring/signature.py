@@ -11,10 +11,12 @@ from pathlib import Path
 from typing import Any, Literal
 
 from perago_runtime.authoring.context import TaskContext
+from perago_runtime.authoring.declaring.inputs import Input
 from perago_runtime.authoring.metrics import MetricRecorder
+from perago_runtime.authoring.places.templates import Reading
 from perago_runtime.errors import TaskDefinitionError
 
-Role = Literal["path", "params", "context", "metrics"]
+Role = Literal["path", "params", "context", "metrics"] | Reading
 
 _MISSING: Any = inspect.Parameter.empty
 
@@ -35,6 +37,11 @@ class Signature:
     params_type: Any
     result_type: Any
 
+    @property
+    def inputs(self) -> tuple[Reading, ...]:
+        roles = (*self.positional, *(role for _, role in self.keywords))
+        return tuple(role for role in roles if isinstance(role, Reading))
+
     def takes(self, role: Role) -> bool:
         """Whether the function has a parameter for `role`."""
         return role in self.positional or any(role == taken for _, taken in self.keywords)
@@ -50,6 +57,8 @@ def read_signature(fn: Callable[..., Any], scope: Mapping[str, Any]) -> Signatur
         raise _wrong(fn, "it takes neither a folder nor params")
     if any(each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD) for each in parameters):
         raise _wrong(fn, "it takes *args or **kwargs")
+    if wrong := [each.name for each in parameters if isinstance(each.default, Input)]:
+        raise TaskDefinitionError(f"an input is no default. Write `{wrong[0]}: Annotated[Path, Input(...)]`.")
     hints = {each.name: _resolve(each.annotation, fn, scope) for each in parameters}
     roles = _assign_roles(fn, hints)
     params_type = next((hints[name] for name, role in roles.items() if role == "params"), _MISSING)
@@ -67,7 +76,9 @@ def read_signature(fn: Callable[..., Any], scope: Mapping[str, Any]) -> Signatur
 def _assign_roles(fn: Callable[..., Any], hints: dict[str, Any]) -> dict[str, Role]:
     roles: dict[str, Role] = {}
     for name, hint in hints.items():
-        if _is(hint, TaskContext):
+        if declared := _input_in(hint):
+            roles[name] = _reading(name, hint, declared)
+        elif _is(hint, TaskContext):
             roles[name] = "context"
         elif _is(hint, MetricRecorder):
             roles[name] = "metrics"
@@ -87,6 +98,23 @@ def _assign_roles(fn: Callable[..., Any], hints: dict[str, Any]) -> dict[str, Ro
         case [_, _, third, *_]:
             raise _wrong(fn, f"nothing can be supplied for {third!r}. Make it a field of the params")
     return roles
+
+
+def _input_in(hint: Any) -> Input | None:
+    if hint is Input:
+        raise TaskDefinitionError('an input is written as `raw: Annotated[Path, Input("raw")]`.')
+    if typing.get_origin(hint) not in (typing.Annotated, typing.Union, types.UnionType):
+        return hint if isinstance(hint, Input) else None
+    return next(filter(None, map(_input_in, typing.get_args(hint))), None)
+
+
+def _reading(name: str, hint: Any, declared: Input) -> Reading:
+    if _is(hint, Path) == _is(hint, str):
+        raise TaskDefinitionError(
+            f"the input {name!r} must be Annotated[Path, Input(...)], or Annotated[str, Input(...)] for its "
+            "address. Either may allow None."
+        )
+    return Reading(name, **vars(declared), as_address=_is(hint, str), optional=_is(hint, types.NoneType))
 
 
 def _is(hint: Any, wanted: type) -> bool:
@@ -120,5 +148,5 @@ def _wrong(fn: Callable[..., Any], problem: str) -> TaskDefinitionError:
         f"    def {name}(path: Path, params: Params) -> Result\n"
         f"    def {name}(params: Params) -> Result\n"
         f"    def {name}(path: Path) -> Result\n"
-        "Any of them may add parameters annotated TaskContext or MetricRecorder."
+        "Any of them may add parameters annotated TaskContext, MetricRecorder or Annotated[Path, Input(...)]."
     )

@@ -30,9 +30,17 @@ class Step:
         """All that it may run, its confirm and its compensation included."""
         yield from ()
 
-    def writers(self) -> Iterator[tuple[str, str]]:
-        """The steps in it that publish, each as its name and its key prefix."""
+    def members(self) -> Iterator[tuple[str, TaskStep]]:
+        """The steps in it that call a task, by their full names. A child's follow-ups are not among them."""
         yield from ()
+
+    def writers(self) -> list[tuple[str, TaskStep]]:
+        return [(name, step) for name, step in self.members() if writes(step.task)]
+
+    @property
+    def given(self) -> object:
+        """All that may hold references."""
+        return self.params
 
     def __repr__(self) -> str:
         return f"<step {self.name}>"
@@ -50,9 +58,40 @@ class TaskStep(Step):
     def tasks(self) -> Iterator[TaskDefinition]:
         yield from (t for t in (self.task, self.confirm, self.compensate) if isinstance(t, TaskDefinition))
 
-    def writers(self) -> Iterator[tuple[str, str]]:
-        if self.task.workspace and writes(self.task):
-            yield self.name, self.task.workspace.key_prefix
+    def members(self) -> Iterator[tuple[str, TaskStep]]:
+        yield self.name, self
+
+    @property
+    def takes_folder(self) -> bool:
+        return self.task.workspace is not None
+
+    @property
+    def is_for_pipelines(self) -> bool:
+        return self.task.is_for_pipelines
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MapStep(TaskStep):
+    pattern: str | None = None
+    exclude: tuple[str, ...] = ()
+    over: object = None
+    """Without a pattern, the list."""
+    field: str | None = None
+    """What each of the list's members is called, where they are plain values."""
+    max_parallel: int | None = None
+    on_error: Literal["fail", "skip"] = "fail"
+
+    @property
+    def given(self) -> object:
+        return [self.params, self.over]
+
+    @property
+    def takes_folder(self) -> bool:
+        return self.task.workspace is not None or self.pattern is not None
+
+    @property
+    def is_for_pipelines(self) -> bool:
+        return True
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

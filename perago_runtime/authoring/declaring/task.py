@@ -5,17 +5,23 @@ from __future__ import annotations
 import inspect
 import sys
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from types import NoneType
 from typing import Any, TypeVar, overload
+
+from pydantic import Field
 
 from perago_runtime.authoring.codecs.values import ParamsCodec, ResultCodec
 from perago_runtime.authoring.declaring.controls import TaskControls
 from perago_runtime.authoring.declaring.options import Options
 from perago_runtime.authoring.declaring.signature import Signature, read_signature
 from perago_runtime.authoring.declaring.specs import MetricSpec, WorkspaceSpec
+from perago_runtime.authoring.loading.sources import extra_code
+from perago_runtime.authoring.places.filling import Templates
+from perago_runtime.authoring.places.templates import Places, stand_in
 from perago_runtime.errors import TaskDefinitionError
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -25,7 +31,10 @@ _ATTRIBUTE = "__perago_task__"
 
 @dataclass(frozen=True)
 class TaskDefinition:
-    """A function and all that was declared about it. `workspace` is None if it takes no folder."""
+    """A function and all that was declared about it.
+
+    `workspace` is None if it needs no commit to start from. One that has only inputs there is read-only.
+    """
 
     name: str
     fn: Callable[..., Any]
@@ -39,6 +48,22 @@ class TaskDefinition:
     result: ResultCodec
     signature: Signature
     fresh_process: bool = False
+    version: str | None = None
+    code: tuple[str, ...] = ()
+
+    @cached_property
+    def templates(self) -> Templates:
+        area = self.workspace.area if self.workspace and self.signature.takes("path") else None
+        derived = bool(self.workspace and self.workspace.derived)
+        return Templates(Places(area, self.signature.inputs), self.params, derived)
+
+    @property
+    def is_for_pipelines(self) -> bool:
+        """Whether it uses anything that the first release's workers would misread."""
+        templates = self.templates
+        return bool(
+            templates.derived or templates.places.inputs or templates.fields() or self.version or self.code
+        )
 
 
 class _Arguments(Options):
@@ -52,6 +77,8 @@ class _Arguments(Options):
     metrics: MetricSpec | None = None
     strict_params: bool = False
     fresh_process: bool = False
+    version: str | None = Field(default=None, min_length=1)
+    code: Sequence[str] = ()
 
 
 _Arguments.__name__ = "@task"  # Errors begin with this, and it is what the author wrote.
@@ -70,6 +97,8 @@ def task(
     metrics: MetricSpec | None = None,
     strict_params: bool = False,
     fresh_process: bool = False,
+    version: str | None = None,
+    code: Sequence[str] = (),
 ) -> Callable[[F], F]: ...
 def task(fn: F | None = None, /, **options: Any) -> F | Callable[[F], F]:
     """Declare a function as a task. It stays an ordinary function that can be called directly.
@@ -80,6 +109,8 @@ def task(fn: F | None = None, /, **options: Any) -> F | Callable[[F], F]:
             `description` go into the TaskDef. `workspace`, `controls` and `metrics` take a
             `WorkspaceSpec`, `TaskControls` and `MetricSpec`. `strict_params` refuses unknown fields.
             `fresh_process` gives each call an unused process, which exits before the folder is read.
+            `code` has globs, from the module's folder, of more files that count as the task's code.
+            `version` stands for all of its code, so that a derived task runs again only when that changes.
 
     Raises:
         TaskDefinitionError: The signature or an option cannot work.
@@ -123,7 +154,7 @@ def _define(fn: Callable[..., Any], arguments: _Arguments, scope: Mapping[str, A
             raise TaskDefinitionError("owner_email is blank. Give an address or leave it out.")
         signature = read_signature(fn, scope)
         returns_nothing = signature.result_type is NoneType
-        return TaskDefinition(
+        definition = TaskDefinition(
             name=name,
             fn=fn,
             owner_email=arguments.owner_email,
@@ -138,7 +169,11 @@ def _define(fn: Callable[..., Any], arguments: _Arguments, scope: Mapping[str, A
             result=ResultCodec(None if returns_nothing else signature.result_type, empty=returns_nothing),
             signature=signature,
             fresh_process=arguments.fresh_process,
+            version=arguments.version,
+            code=tuple(arguments.code),
         )
+        _check_places(definition)
+        return definition
     except TaskDefinitionError as error:
         raise TaskDefinitionError(f"Task {name!r}: {error.reason}") from None
 
@@ -151,7 +186,19 @@ def _workspace(signature: Signature, declared: WorkspaceSpec | None) -> Workspac
             "it has a workspace but takes no folder. Add `path: Path` as its first parameter, "
             "or remove `workspace=`."
         )
-    return None
+    return WorkspaceSpec(read_only=True) if any(each.on is None for each in signature.inputs) else None
+
+
+def _check_places(definition: TaskDefinition) -> None:
+    templates = definition.templates
+    places = templates.places.filled({name: stand_in(name) for name in templates.fields()})
+    for declared, each in zip(templates.places.inputs, places.inputs, strict=True):
+        if templates.derived and places.area and each.pin is None and places.area.meets(each.area):
+            raise TaskDefinitionError(
+                f"it is derived, so it would empty {templates.places.area}, and with it some of its input "
+                f"{declared}. Write somewhere else, or leave that out of the input with exclude=."
+            )
+    extra_code(definition.fn, definition.code)
 
 
 def _default_name(fn: Callable[..., Any]) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from perago_runtime.authoring.codecs.envelope import input_schema, output_schema
@@ -61,12 +61,25 @@ def definition_warnings(definition: TaskDefinition) -> list[str]:
             "its params have no annotation, so they arrive as an unchecked dict. "
             "Annotate them with a pydantic model, a dataclass or a TypedDict."
         )
+    templates = definition.templates
+    if literal := [name for name in templates.places.fields() if name not in templates.fields()]:
+        found.append(
+            f"{{{literal[0]}}} names no field of its params, so it stays as it is, braces and all. "
+            "To have it filled in, declare that field in the params' type."
+        )
     if budget := definition.controls.publish_budget:
         if definition.workspace is None or definition.workspace.read_only:
             found.append("it never publishes, so it has no use for a publish_budget. Remove that.")
         else:
             found.extend(_budget_warnings(budget, definition.controls.timeout))
     return [f"{definition.name}: {message}" for message in found]
+
+
+def retry_delay(taskdef: Mapping[str, Any], retries: int) -> int:
+    """The seconds that Conductor waits after a failure, when there have been so many retries before."""
+    factors = {"LINEAR_BACKOFF": retries + 1, "EXPONENTIAL_BACKOFF": 2**retries}
+    delay = taskdef.get("retryDelaySeconds", 60) * factors.get(taskdef.get("retryLogic", ""), 1)
+    return int(min(delay, taskdef.get("maxRetryDelaySeconds") or delay))
 
 
 def _budget_warnings(budget: PublishBudget, timeout: TimeoutPolicy) -> Iterator[str]:

@@ -14,11 +14,13 @@ from pydantic import Field
 
 from perago_runtime.authoring.codecs.values import ParamsCodec
 from perago_runtime.authoring.declaring.controls import TaskControls
+from perago_runtime.authoring.declaring.inputs import checked_globs
 from perago_runtime.authoring.declaring.options import Options
 from perago_runtime.authoring.declaring.references import Reference
-from perago_runtime.authoring.declaring.steps import SignalStep, SleepStep, Step, TaskStep, writes
+from perago_runtime.authoring.declaring.steps import MapStep, SignalStep, SleepStep, Step, TaskStep, writes
 from perago_runtime.authoring.declaring.task import TaskDefinition, definition_of
 from perago_runtime.authoring.declaring.timing import Duration, check_cron, whole_seconds
+from perago_runtime.authoring.places.templates import Pattern
 from perago_runtime.errors import TaskDefinitionError
 
 RollbackPolicy: TypeAlias = Literal[
@@ -38,6 +40,14 @@ class WorkflowOptions(Options):
 
 
 WorkflowOptions.__name__ = "Workflow"  # Errors begin with this, and it is what the author wrote.
+
+
+class _MapOptions(Options):
+    max_parallel: int | None = Field(ge=1, strict=True)
+    on_error: Literal["fail", "skip"]
+
+
+_MapOptions.__name__ = "map"
 
 
 class Workflow:
@@ -156,6 +166,56 @@ class Workflow:
             )
             return self._add(step)
 
+    def map(
+        self,
+        task: Function,
+        *,
+        over: object,
+        exclude: Sequence[str] = (),
+        params: object = None,
+        name: str | None = None,
+        after: After = None,
+        controls: TaskControls | None = None,
+        max_parallel: int | None = None,
+        on_error: Literal["fail", "skip"] = "fail",
+        compensate: Literal["undo"] | None = None,
+    ) -> Step:
+        """Call a task once for each part, on all free slots, and publish their work as one commit.
+
+        The result has the counts `total`, `ran`, `kept`, `removed` and `failed`. A later step may also take
+        `results`, the parts' own results, and `keys`, their fields.
+
+        Args:
+            task: A task's function. Each part's params are its fields, laid over `params`.
+            over: A pattern such as "raw/{day}/", a list of objects, or `{"day": LIST}` for plain values.
+                A list may be a reference.
+            exclude: Globs of the pattern's matches to leave out.
+            params: What all parts share.
+            name: Defaults to the function's name.
+            after: As for `step`. It also waits for any earlier step that writes what it reads.
+            controls: As for `step`. Retries and timeouts apply to each part.
+            max_parallel: How many parts may run at once.
+            on_error: With "skip", the other parts are published although some failed.
+            compensate: "undo" takes its commit back if the run fails.
+        """
+        name = getattr(task, "__name__", "") if name is None else name
+        with blamed(self, name):
+            if isinstance(task, Workflow) or callable(compensate):
+                raise TaskDefinitionError('a map takes a task\'s function, and only "undo" as compensate=.')
+            options = _MapOptions(max_parallel=max_parallel, on_error=on_error)
+            definition = definition_of(task)
+            step = MapStep(
+                name=name,
+                params=params,
+                after=_steps_in(after),
+                task=definition,
+                controls=_laid_over(definition.controls, controls),
+                compensate=_compensation(compensate, definition),
+                **dict(options),
+                **_parts_in(over, checked_globs(exclude, "exclude=")),
+            )
+            return self._add(step)
+
     def wait_for_signal(self, name: str, *, timeout: Duration | None = None, after: After = None) -> Step:
         """Wait for `perago signal ID NAME`, whose data is the result. The run fails after `timeout`."""
         with blamed(self, name):
@@ -196,10 +256,10 @@ class ChildStep(Step):
         for step in self.workflow._steps:
             yield from step.tasks()
 
-    def writers(self) -> Iterator[tuple[str, str]]:
+    def members(self) -> Iterator[tuple[str, TaskStep]]:
         for step in self.workflow._steps:
             if not step.follow_up:
-                yield from ((f"{self.name}.{name}", prefix) for name, prefix in step.writers())
+                yield from ((f"{self.name}.{name}", member) for name, member in step.members())
 
 
 @dataclass(frozen=True)
@@ -216,6 +276,20 @@ class Declared:
     family: tuple[Workflow, ...]
     """Itself, and its children at every depth."""
 
+    @property
+    def all_steps(self) -> list[Step]:
+        """Its children's too."""
+        return [step for flow in self.family for step in flow._steps]
+
+    @property
+    def takes_folder(self) -> bool:
+        mapped = (step for step in self.all_steps if isinstance(step, MapStep))
+        return any(task.workspace for task in self.tasks) or any(step.takes_folder for step in mapped)
+
+    @property
+    def uses_store(self) -> bool:
+        return self.takes_folder or any(task.signature.inputs for task in self.tasks)
+
 
 def declared(flow: Workflow) -> Declared:
     tasks = tuple(task for step in flow._steps for task in step.tasks())
@@ -231,7 +305,23 @@ def blamed(flow: Workflow, step: object = None) -> Iterator[None]:
         yield
     except TaskDefinitionError as error:
         where = "" if step is None else f", step {step!r}"
-        raise TaskDefinitionError(f"Workflow {flow.name!r}{where}: {error.reason}") from None
+        raise TaskDefinitionError(f"Workflow {flow.name!r}{where}: {error.reason}", code=error.code) from None
+
+
+def _parts_in(over: object, exclude: tuple[str, ...]) -> dict[str, Any]:
+    if isinstance(over, str):
+        Pattern(over, exclude)
+        return {"pattern": over, "exclude": exclude}
+    _refuse({"exclude": exclude}, "a map over a list", "patterns")
+    field = None
+    if isinstance(over, Mapping) and len(over) == 1:
+        ((field, over),) = over.items()
+    if not isinstance(field, str | None) or not isinstance(over, list | tuple | range | Reference):
+        raise TaskDefinitionError(
+            'over= takes a pattern such as "raw/{day}/", a list of objects, or {"day": LIST} with one field. '
+            "For several fields, list objects."
+        )
+    return {"field": field, "over": over if isinstance(over, Reference) else list(over)}
 
 
 def _family(flow: Workflow) -> Iterator[Workflow]:

@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import ast
 import functools
+import glob
 import hashlib
 import inspect
 import os
 import sys
 import sysconfig
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from importlib import machinery
 from pathlib import Path
@@ -23,6 +24,7 @@ from types import CodeType
 from typing import Any
 
 from perago_runtime.authoring.loading.importing import project_roots
+from perago_runtime.errors import TaskDefinitionError
 
 _OURS = Path(__file__).parents[2]
 _as_imported: dict[str, bytes] = {}
@@ -53,13 +55,28 @@ class _FromSource(machinery.SourceFileLoader):
         return compile(source, self.path, "exec", dont_inherit=True)
 
 
-def code_digest(fn: Callable[..., Any]) -> str | None:
+def code_digest(fn: Callable[..., Any], extra: Sequence[str] = ()) -> str | None:
     """The same on any machine and in any folder. None for a function that has no file."""
     if not (files := code_files(fn)):
         return None
     home = os.path.dirname(next(iter(files)))
     lines = sorted(f"{os.path.relpath(file, home)}\0{digest}\n" for file, digest in files.items())
-    return hashlib.sha256(os.fsencode("".join(lines))).hexdigest()
+    return hashlib.sha256(os.fsencode("".join([*lines, *extra_code(fn, extra).values()]))).hexdigest()
+
+
+def extra_code(fn: Callable[..., Any], globs: Sequence[str]) -> dict[str, str]:
+    """For each glob of `@task(code=...)`, by its full path, a digest of the files as they are now."""
+    if not globs or (place := _place_of(fn)) is None:
+        return {}
+    home, found = place[0].parent, {}
+    for pattern in globs:
+        names = sorted(glob.glob(pattern, root_dir=home, recursive=True))
+        names = [name for name in names if (home / name).is_file() and "__pycache__" not in name]
+        if not names:
+            raise TaskDefinitionError(f"code={pattern!r} matches no file in {home}. Check the glob.")
+        lines = (f"{name}\0{_digest((home / name).read_bytes())}\n" for name in names)
+        found[str(home / pattern)] = _digest(os.fsencode("".join(lines)))
+    return found
 
 
 def code_files(fn: Callable[..., Any]) -> dict[str, str]:

@@ -37,17 +37,25 @@ class Selection:
 class Joint(Selection):
     """Of a whole repository, for the steps of a workflow. It leaves out what all who could see a path do."""
 
-    def __init__(self, parts: Iterable[tuple[str, Selection]]) -> None:
-        """Each step's key prefix and selection."""
+    def __init__(
+        self,
+        parts: Iterable[tuple[str, Selection]],
+        also: Callable[[str], bool] = lambda path: False,
+        *,
+        takes_the_rest: bool = True,
+    ) -> None:
+        """Each folder's key prefix and selection. `also` is for files that are wanted in another way."""
         super().__init__()
-        self._parts = list(parts)
+        self._parts, self._also, self._takes_the_rest = list(parts), also, takes_the_rest
 
     def includes(self, path: str) -> bool:
         verdicts = [path[len(prefix) :] in part for prefix, part in self._parts if path.startswith(prefix)]
-        return any(verdicts) or not verdicts
+        return any(verdicts) or self._also(path) or (self._takes_the_rest and not verdicts)
 
     def excludes(self, path: str) -> bool:
-        if path.endswith("/") and any(prefix.startswith(path) for prefix, _ in self._parts):
+        if (path.endswith("/") and any(prefix.startswith(path) for prefix, _ in self._parts)) or self._also(
+            path
+        ):
             return False
         above = [(prefix, part) for prefix, part in self._parts if path.startswith(prefix)]
         return bool(above) and all(part.excludes(path[len(prefix) :]) for prefix, part in above)

@@ -206,7 +206,10 @@ class ConductorOrchestrator:
             if not stored or stored.get("executed") or (await self.run(task.workflow_id)).status != "RUNNING":
                 return
             await asyncio.sleep(0.1 * tries)
-            await self._api.insist("PUT", f"/workflow/decide/{_segment(task.workflow_id)}")
+            await self.nudge(task.workflow_id)
+
+    async def nudge(self, workflow_id: str) -> None:
+        await self._api.insist("PUT", f"/workflow/decide/{_segment(workflow_id)}")
 
     async def terminate(self, workflow_id: str, reason: str) -> None:
         # Terminating a run that has failed would erase the record of its failure workflow.

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from perago_runtime.errors import PeragoError
-from perago_runtime.ports.store import Entry, LocalFile, size_of
+from perago_runtime.ports.store import Entry, Labelled, LocalFile, size_of
 from perago_runtime.threads import heed_cancellation
 from perago_runtime.workspace.changes.reading import content, copy_bytes
 from perago_runtime.workspace.disk import NEW_FILE, Opened
@@ -28,7 +28,9 @@ class Blobs:
             for key, file in files.items():
                 heed_cancellation()
                 checksum = self._put(file, meter)
-                if isinstance(file, bytes):
+                if isinstance(file, Labelled):
+                    entries[key] = Entry(key, len(file), checksum, False, file.content_type, file.metadata)
+                elif isinstance(file, bytes):
                     entries[key] = Entry(key, len(file), checksum)
                 else:
                     entries[key] = Entry(

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+from perago_runtime.authoring.declaring.taskdef import retry_delay
 from perago_runtime.backends.embedded import tasks
 from perago_runtime.backends.embedded.tasks import Document
 from perago_runtime.errors import NotFound, Rejected
@@ -122,7 +123,8 @@ class _Pass:
         if task["status"] in ("FAILED", "TIMED_OUT") and task["retryCount"] < tasks.control(
             task, "retryCount", 3
         ):
-            task = tasks.retry(self._run, task, self._now, delay=tasks.retry_delay(task))
+            delay = retry_delay(task["workflowTask"].get("taskDefinition") or {}, task["retryCount"])
+            task = tasks.retry(self._run, task, self._now, delay=delay)
             self._latest[task["referenceTaskName"]] = task
         return task
 

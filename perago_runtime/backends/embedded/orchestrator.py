@@ -182,6 +182,9 @@ class EmbeddedOrchestrator:
         result = {"status": "COMPLETED", "outputData": output, "endTime": millis()}
         await self._change_task(task, lambda stored: stored.update(result))
 
+    async def nudge(self, workflow_id: str) -> None:
+        await self.run_status(workflow_id)
+
     async def terminate(self, workflow_id: str, reason: str) -> None:
         def terminate(run: Document) -> None:
             if run["status"] in OPEN_RUN:

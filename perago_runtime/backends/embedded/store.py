@@ -64,6 +64,9 @@ class EmbeddedRepository:
         self._database = database
         self._blobs = blobs
 
+    def address(self, commit: CommitId, path: str) -> None:
+        return None
+
     async def head(self, branch: str) -> CommitId:
         return await self._do(lambda tables: tables.head(branch))
 
@@ -112,9 +115,10 @@ class EmbeddedRepository:
     async def download(self, commit: CommitId, files: Mapping[str, Entry]) -> None:
         await on_disk(self._blobs.copy_out, files)
 
-    async def upload(self, branch: str, files: Mapping[str, LocalFile | bytes]) -> None:
+    async def upload(self, branch: str, files: Mapping[str, LocalFile | bytes]) -> dict[str, str]:
         entries = await on_disk(self._blobs.put, files)
         await self._do(lambda tables: tables.stage(branch, entries.items()))
+        return {key: entry.checksum for key, entry in entries.items()}
 
     async def copy(self, source: CommitId, keys: Collection[str], branch: str) -> None:
         await self._do(lambda tables: tables.stage(branch, ((key, tables.find(source, key)) for key in keys)))

@@ -60,12 +60,6 @@ def retry(run: Document, failed: Document, now: int, *, delay: int) -> Document:
     return task
 
 
-def retry_delay(failed: Document) -> int:
-    factors = {"LINEAR_BACKOFF": failed["retryCount"] + 1, "EXPONENTIAL_BACKOFF": 2 ** failed["retryCount"]}
-    delay = control(failed, "retryDelaySeconds", 60) * factors.get(control(failed, "retryLogic", ""), 1)
-    return int(min(delay, control(failed, "maxRetryDelaySeconds", 0) or delay))
-
-
 def deadline(task: Document) -> int | None:
     """When an open task ends by itself: a lease runs out, or a wait is over."""
     if task["status"] != "IN_PROGRESS":

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from perago_runtime.ports.store import Entry, LocalFile
+from perago_runtime.ports.store import Entry, Labelled, LocalFile
 
 EXECUTABLE = "perago-executable"
 """The key of the object metadata that carries the executable bit."""
@@ -42,6 +42,8 @@ class Labels:
 
     @classmethod
     def of(cls, file: LocalFile | bytes) -> Labels:
+        if isinstance(file, Labelled):
+            return cls(file.content_type, dict(file.metadata))
         if isinstance(file, bytes):
             return cls(_BYTES, {})
         executable = {EXECUTABLE: "true"} if file.executable else {}

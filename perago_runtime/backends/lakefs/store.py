@@ -66,6 +66,9 @@ class LakeFSRepository:
         self._root = f"/repositories/{name}"
         self._transfer = transfer
 
+    def address(self, commit: CommitId, path: str) -> str:
+        return f"lakefs://{self.name}/{commit}/{path}"
+
     async def head(self, branch: str) -> CommitId:
         found = await self._http.get(f"{self._root}/branches/{branch}", self._branch(branch), "commit_id")
         return CommitId(found["commit_id"])
@@ -143,8 +146,8 @@ class LakeFSRepository:
     async def download(self, commit: CommitId, files: Mapping[str, Entry]) -> None:
         await self._transfer.download(self.name, commit, files)
 
-    async def upload(self, branch: str, files: Mapping[str, LocalFile | bytes]) -> None:
-        await self._transfer.upload(self.name, branch, files)
+    async def upload(self, branch: str, files: Mapping[str, LocalFile | bytes]) -> dict[str, str]:
+        return await self._transfer.upload(self.name, branch, files)
 
     async def copy(self, source: CommitId, keys: Collection[str], branch: str) -> None:
         await self._transfer.copy(self.name, source, keys, branch)

@@ -40,6 +40,10 @@ def replay(
     debug: Annotated[
         bool, typer.Option("--pdb", help="Open the debugger where the function raises.")
     ] = False,
+    part: Annotated[
+        str | None,
+        typer.Option(metavar="FIELD=VALUE", help="Which of a map's parts. Default: the first that failed."),
+    ] = None,
     as_json: AsJson = False,
     embedded: Embedded = False,
 ) -> int:
@@ -59,7 +63,7 @@ def replay(
     async def run() -> replaying.Replayed:
         async with backends:
             return await replaying.replay(
-                task_id, tasks, backends, runner, LogObserver(), destination=destination
+                task_id, tasks, backends, runner, LogObserver(), destination=destination, part=part
             )
 
     with nullcontext() if debug and not as_json else _printing_to_stderr():
@@ -116,13 +120,15 @@ def _print_json(replayed: replaying.Replayed) -> None:
             "reason": error and error.describe(),
             "original": {"status": original.status, "reason": _original_reason(replayed)},
             "files": replayed.files,
+            **({"part": replayed.part} if replayed.part else {}),
         }
     )
 
 
 def _print_words(replayed: replaying.Replayed) -> None:
     original, reason = replayed.original, _original_reason(replayed)
-    say(f"{original.name}, attempt {original.retry + 1} (task id {original.id})")
+    which = f"the part {replayed.part}" if replayed.part else f"attempt {original.retry + 1}"
+    say(f"{original.name}, {which} (task id {original.id})")
     say(f"Then: {original.status}" + (f", {reason}" if reason else ""))
     say(f"Now:  failed, {replayed.error.describe()}" if replayed.error else "Now:  finished")
     if replayed.result:

@@ -4,21 +4,26 @@ from __future__ import annotations
 
 import re
 import shlex
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from perago_runtime.authoring.places.area import Claim
 from perago_runtime.authoring.places.selection import Joint, Selection
+from perago_runtime.authoring.places.templates import ANY, Places, widest
 from perago_runtime.backends.choose import Backends
-from perago_runtime.cli.arguments import AsJson, Embedded, On, Params, Target
+from perago_runtime.cli.arguments import AllowEmpty, AsJson, Embedded, Force, ForceSteps, On, Params, Target
 from perago_runtime.cli.code import open_code
 from perago_runtime.cli.ending import end_with, refused
 from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import counted, note, warn
 from perago_runtime.cli.params import read_params
+from perago_runtime.cli.parts_bar import showing_parts
 from perago_runtime.errors import TaskInputError, UsageError
 from perago_runtime.execution.outline import Outline
+from perago_runtime.ports.directions import Wishes
 from perago_runtime.ports.names import Location, key_prefix, short
 from perago_runtime.ports.orchestrator import TaskRecord
 from perago_runtime.ports.store import CommitId
@@ -32,7 +37,14 @@ from perago_runtime.worker.assembly import outlined_jobs
 from perago_runtime.workflows.builtin.job import outlined_builtins
 from perago_runtime.workflows.manifest import StepEntry
 from perago_runtime.workflows.runs.local import answers_for, run_here
-from perago_runtime.workflows.runs.program import NO_DELAYS, Program, check_params, program_of
+from perago_runtime.workflows.runs.program import (
+    NO_DELAYS,
+    Program,
+    check_params,
+    forced,
+    program_of,
+    wishes_input,
+)
 from perago_runtime.workspace.copying import additions, copy_out
 from perago_runtime.workspace.folders import Folders
 from perago_runtime.workspace.paths.encoding import LOCALE
@@ -61,6 +73,9 @@ async def run(
         list[str] | None,
         typer.Option("--signal", metavar="NAME[=JSON]", help="Answer a workflow's signal when it opens."),
     ] = None,
+    force: Force = False,
+    force_steps: ForceSteps = None,
+    allow_empty: AllowEmpty = False,
     as_json: AsJson = False,
     embedded: Embedded = False,
 ) -> int:
@@ -80,17 +95,16 @@ async def run(
         _check_folders(program, source, destination, on)
         location = Location.parse(on or "local/main")
         try:
-            await children.ask(check_params, given)  # Before --from commits anything.
+            places = await children.ask(check_params, given)  # Before --from commits anything.
         except TaskInputError as error:
             return end_with(refused(error), as_json=as_json, steps=program.is_workflow)
 
         services = Services(backends, backends.embedded_orchestrator, HeadFence(backends.settings.fence))
-        input: dict[str, Any] = {"params": given}
-        selection = _selection(program, outline)
+        wishes = Wishes(forced(program, force, force_steps or ()), allow_empty)
+        input = {"params": given} | await wishes_input(program, wishes, backends, location)
+        prefix, selection = _extent(places, outline)
         if program.prefix:
-            commit = await _input_commit(
-                backends, services.fence, location, program.prefix, source, selection
-            )
+            commit = await _input_commit(backends, services.fence, location, prefix or "/", source, selection)
             input["workspace"] = workspace_json(location, commit)
         jobs = outlined_jobs(outline, children.ask, Folders.of(backends.settings), children)
         status = await run_here(
@@ -103,6 +117,7 @@ async def run(
             slots=min(program.width, MOST_SLOTS) + program.is_workflow,
             answers=answers,
             on_wait=_announce,
+            beside=partial(showing_parts, services.orchestrator, program.definition),
             on_interrupt=lambda: note(
                 "Cancelling the run, and compensating. Press Ctrl-C again to stop now."
             ),
@@ -115,7 +130,7 @@ async def run(
             # Follow-ups commit after the run's own last commit.
             follow_ups = any(".follow_up." in each["name"] for each in program.companions)
             outcome = await repository.head(location.branch) if follow_ups else status.workspace["ref"]
-            count = await copy_out(repository, outcome, key_prefix(program.prefix), destination, selection)
+            count = await copy_out(repository, outcome, prefix, destination, selection)
             note(f"Copied {counted(count, 'file')} to {destination}.")
     return code
 
@@ -145,10 +160,17 @@ def _check_folders(program: Program, source: Path | None, destination: Path | No
         raise UsageError(f"--to {destination} is a file. Name a folder.")
 
 
-def _selection(program: Program, outline: Outline) -> Selection:
-    specs = [task.workspace for task in outline.tasks if task.workspace]
-    parts = [(spec.key_prefix, Selection(spec.include, spec.exclude)) for spec in specs]
-    return parts[0][1] if parts and not program.is_workflow else Joint(parts)
+def _extent(lone: Places | None, outline: Outline) -> tuple[str, Selection]:
+    """The key prefix that --from and --to are rooted at, and what they take there."""
+    if lone and lone.area and not lone.inputs:
+        return lone.area.prefix, lone.area.selection
+    loose = (t.places.filled(dict.fromkeys(t.fields, ANY)) for t in outline.tasks)
+    everywhere = [lone] if lone else list(loose)
+    inputs = [each for places in everywhere for each in places.inputs if each.pin is None]
+    folders = [*(places.area for places in everywhere if places.area), *(each.folder for each in inputs)]
+    also = Claim(widest(area) for area in (*folders, *(each.area for each in inputs)))
+    plain = [(area.prefix, area.selection) for area in folders if ANY not in str(area)]
+    return "", Joint(plain, also.__contains__, takes_the_rest=lone is None)
 
 
 async def _input_commit(

@@ -8,16 +8,35 @@ from typing import Annotated
 
 import typer
 
-from perago_runtime.cli.arguments import AsJson, Domain, Embedded, On, Params, Target, Wait
+from perago_runtime.cli.arguments import (
+    AllowEmpty,
+    AsJson,
+    Domain,
+    Embedded,
+    Force,
+    ForceSteps,
+    On,
+    Params,
+    Target,
+    Wait,
+)
 from perago_runtime.cli.code import open_code
 from perago_runtime.cli.ending import end_with, refused
 from perago_runtime.cli.failures import show_failures
 from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import note, print_json, say
 from perago_runtime.cli.params import read_params
+from perago_runtime.cli.parts_bar import showing_parts
 from perago_runtime.errors import TaskInputError, Unavailable
+from perago_runtime.ports.directions import Wishes
 from perago_runtime.ports.orchestrator import Orchestrator
-from perago_runtime.workflows.runs.program import check_params, location_for, program_of, start_registered
+from perago_runtime.workflows.runs.program import (
+    check_params,
+    forced,
+    location_for,
+    program_of,
+    start_registered,
+)
 from perago_runtime.workflows.runs.status import RunStatus, status_of, wait_for
 
 HINT_AFTER = 10.0
@@ -32,6 +51,9 @@ async def submit(
     params: Params = None,
     wait: Wait = False,
     domain: Domain = None,
+    force: Force = False,
+    force_steps: ForceSteps = None,
+    allow_empty: AllowEmpty = False,
     as_json: AsJson = False,
     embedded: Embedded = False,
 ) -> int:
@@ -50,14 +72,16 @@ async def submit(
             except TaskInputError as error:
                 return end_with(refused(error), as_json=as_json, steps=program.is_workflow)
         orchestrator = backends.orchestrator
+        wishes = Wishes(forced(program, force, force_steps or ()), allow_empty)
         run_id = await start_registered(
-            program, orchestrator, backends, given, location, ref=ref, domain=domain
+            program, orchestrator, backends, given, location, ref=ref, domain=domain, wishes=wishes
         )
         if not backends.conductor_url:
             note("This run is on the embedded back end, where `perago start --embedded` serves it.")
         if wait:
             note(f"Waiting for run {run_id}.")
-            status = await _wait(orchestrator, run_id)
+            async with showing_parts(orchestrator, program.definition, run_id):
+                status = await _wait(orchestrator, run_id)
             await show_failures(status, orchestrator, note, only_with_logs=True)
             return end_with(status, as_json=as_json, steps=program.is_workflow)
     if as_json:

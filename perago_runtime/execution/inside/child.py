@@ -25,7 +25,7 @@ from typing import Any
 
 from perago_runtime.authoring.awaiting import LOOP
 from perago_runtime.authoring.loading.finding import Loaded, gather, load, load_one
-from perago_runtime.authoring.loading.sources import Imported, watch_imports
+from perago_runtime.authoring.loading.sources import Imported, extra_code, watch_imports
 from perago_runtime.errors import PeragoError
 from perago_runtime.execution import keeper
 from perago_runtime.execution.call import Call, FunctionFailed, perform
@@ -81,6 +81,7 @@ class Server:
         self._link, self._loaded, self._habits, self._exit = link, loaded, habits, exit
         self._tasks = {task.name: task for task in loaded.tasks}
         self._imported = Imported([task.fn for task in loaded.tasks])
+        self._extra = {task.name: extra_code(task.fn, task.code) for task in loaded.tasks}
         self._spans = UserSpans()
         self._pid = os.getpid()
         self._has_begun = False
@@ -91,20 +92,28 @@ class Server:
         while True:
             with suppress(Exception):
                 files = reply.pop("imported", []) + self._imported.new_files()
-                reply["sources"] = self._imported.digests(files)
+                reply["sources"] = self._imported.digests(files) | reply.pop("extra", {})
             _flush()
             self._link.send(**reply)
             if not self._link.is_whole:
                 return 1.0
             match self._link.inbox.get():
                 case {"call": call}:
-                    reply = self._call(Call(**call))
+                    reply = self._call(Call(**call)) | {"extra": self._extra_code(call["task"])}
                 case {"ask": [module, name, args, options]}:
                     reply = self._answer(getattr(importlib.import_module(module), name), args, options)
                 case message:
                     if not message["exit"].get("publishing"):
                         self._exit.files = None
                     return float(message["exit"].get("seconds", 0.5))
+
+    def _extra_code(self, name: str) -> dict[str, str]:
+        """A function reads these files as it runs, so an edit shows only afterwards."""
+        task = self._tasks[name]
+        try:
+            return extra_code(task.fn, task.code)
+        except (PeragoError, OSError):
+            return dict.fromkeys(self._extra[name], "gone")
 
     def _answer(self, question: Any, args: list[Any], options: dict[str, Any]) -> Reply:
         try:
@@ -160,7 +169,8 @@ class Server:
         left += [f"the asyncio task {name!r}" for name in LOOP.abandoned]
         for words, is_data in self._habits.library_changes():
             (left if is_data else changed).append(words)
-        if call.folder and any(file.startswith(call.folder) for file in imported):
+        given = tuple(filter(None, [call.folder, *call.inputs.values()]))
+        if any(file.startswith(given) for file in imported):
             changed.append("sys.modules, by importing from its folder")
         spent = f"its function changed {', '.join(changed)}" if changed else None
         return {"leftovers": left, "spent": spent, "imported": imported}

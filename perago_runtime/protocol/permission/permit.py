@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
-from contextlib import AbstractAsyncContextManager
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import AbstractAsyncContextManager, contextmanager
 from itertools import count
 from random import Random
 from typing import TypeVar
@@ -41,6 +41,8 @@ class AttemptPermit:
         self.too_late_to_publish = Alarm()
         self.has_merged = False
         """A merge was cleared, whatever became of it."""
+        self.is_draining = self.is_idle = False
+        self.on_idle: Callable[[], object] = lambda: None
 
     def kept(self) -> AbstractAsyncContextManager[None]:
         return self._lease.kept(self._budget.heartbeat_interval, on_lost=self.withdrawn.ring)
@@ -48,7 +50,7 @@ class AttemptPermit:
     async def begin(self, *, whole_run: bool) -> Run:
         """The first look at the run, which also tells the deadlines."""
         delivery, task = self.delivery, self.delivery.task
-        run = await self.check(whole=whole_run or not delivery.is_first)
+        run = await self.check(whole=whole_run or task.retry_of is not None)
         first_scheduled = min(t.scheduled for t in run.tasks if t.reference == task.reference)
         for name, seconds, since in [
             ("timeoutSeconds", delivery.timeout, task.started),
@@ -73,6 +75,7 @@ class AttemptPermit:
 
     def drain(self, *, at_once: bool = False) -> float:
         """The worker is stopping: finish within the grace, or hand the task back. Returns its seconds."""
+        self.is_draining = True
         grace = 0.0 if at_once else self._budget.settings.worker_shutdown_grace_seconds
         self._budget.end_by(now() + grace, "the shutdown grace", ShuttingDown)
         reserve = min(self._budget.need(grace).completion, grace / 2)
@@ -82,6 +85,16 @@ class AttemptPermit:
         if (least := self._budget.need(0.0).total) > reserve:
             self.too_late_to_publish.ring_at(now() + grace - least, cause)
         return grace
+
+    @contextmanager
+    def idling(self) -> Iterator[None]:
+        """While it only waits for other tasks, which may need its slot."""
+        self.is_idle = True
+        self.on_idle()
+        try:
+            yield
+        finally:
+            self.is_idle = False
 
     async def patiently(self, ask: Callable[[], Awaitable[T]]) -> T:
         """No answer from the orchestrator means no merge, but the work is worth a wait for one."""

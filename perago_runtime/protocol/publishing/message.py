@@ -13,11 +13,17 @@ LINK = "::lakefs::Conductor::url[url:ui]"
 
 def summary(change: Change, prefix: str) -> str:
     where = f" in {key_prefix(prefix)}" if key_prefix(prefix) else ""
-    if not isinstance(change, Edits):
-        return change.words + where
-    counts = [("write", len(change.writes)), ("delete", len(change.deletes))]
-    parts = [f"{verb} {count:,} file{'' if count == 1 else 's'}" for verb, count in counts if count]
-    return (", ".join(parts) or "no change") + where
+    return ((counts(change) or "no change") if isinstance(change, Edits) else change.words) + where
+
+
+def counts(edits: Edits) -> str:
+    return tally("file", write=len(edits.writes), delete=len(edits.deletes))
+
+
+def tally(noun: str, **verbs: int) -> str:
+    return ", ".join(
+        f"{verb} {count:,} {noun}{'' if count == 1 else 's'}" for verb, count in verbs.items() if count
+    )
 
 
 def commit_message(intent: Intent, stamp: Stamp, what: str) -> str:

@@ -6,6 +6,7 @@ import posixpath
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 from perago_runtime.authoring.places.area import Area, Claim
 from perago_runtime.errors import NotFound, PeragoError
@@ -14,19 +15,24 @@ from perago_runtime.ports.names import Location, key_prefix
 from perago_runtime.ports.orchestrator import OPEN_RUN, Json, Run
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.ports.stamp import Stamp, params_digest, read_stamp
-from perago_runtime.ports.store import Commit, CommitId, MergeRefused
+from perago_runtime.ports.store import Commit, CommitId, Repository
 from perago_runtime.ports.wire import read_workspace, workspace_json
+from perago_runtime.protocol.derived.inputs import pins_of, resolve_pins
+from perago_runtime.protocol.derived.part import publishes
+from perago_runtime.protocol.maps.lead import Lead
+from perago_runtime.protocol.maps.order import MapOrder
+from perago_runtime.protocol.maps.stored import read_plan
 from perago_runtime.protocol.publishing.classify import check_parent
 from perago_runtime.protocol.publishing.publish import Product, Publisher
 from perago_runtime.protocol.publishing.staging import Snapshot
 from perago_runtime.protocol.publishing.survey import commits_between
 from perago_runtime.protocol.source import Source
+from perago_runtime.worker.function_job import parts_filler
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.builtin.stamps import since, stamped
 from perago_runtime.workflows.runs.private import branch_name, copy_of, newest, pinned
 
 SCHEDULED = "_startedByScheduler"
-REFUSALS_RETRIED = 3
 
 
 async def open_run(order: Order) -> Json:
@@ -34,6 +40,11 @@ async def open_run(order: Order) -> Json:
     params = await order.ask(fill_workflow_params, order.params["workflow"], order.params.get("params"))
     if order.params.get("scheduled") and await _is_in_the_way(order):
         return outcome(busy=True)
+    if names := order.params.get("pins"):
+        own = read_workspace(order.input).location if "workspace" in order.input else None
+        order.assignment.notes["pins"] = await resolve_pins(
+            order.services.store, set(names) - pins_of(order.run).keys(), own
+        ) | pins_of(order.run)
     if "workspace" not in order.input:
         return outcome(params=params)
     target = await order.source()
@@ -53,6 +64,21 @@ async def head(order: Order) -> Json:
     return outcome(Source(repository, location, await repository.head(location.branch)))
 
 
+async def lead_map(order: Order) -> Json:
+    asked = MapOrder.model_validate(order.params)
+    if (task := order.tasks.get(asked.task)) is None:
+        raise PeragoError(
+            f"This worker's {order.run.name} has no task {asked.task}. Start one with the code that does.",
+            code="code_changed",
+        )
+    location = str(read_workspace(order.input).location) if "workspace" in order.input else None
+    try:
+        return await Lead(order.assignment, asked, task, parts_filler(order.ask, location)).run()
+    except PeragoError as error:
+        error.terminal |= error.code in ("result_too_large", "bad_result")  # The parts would not run again.
+        raise
+
+
 async def gather(order: Order) -> Json:
     """The commit that has the work of all the steps before. Not the head, which anybody may have moved."""
     base = await order.source()
@@ -70,36 +96,42 @@ async def publish(order: Order) -> Json:
         commit = landed  # Whatever was committed after it: the run is past the point of no return.
     else:
         steps = await commits_between(target.repository, work.location, target.commit, work.commit)
-        claim = Claim([*_declared(order), *map(_area_written, steps)])
-        publisher = _publisher(order, _past_barriers(target, commits), claim, len(steps))
-        try:
-            commit = (await publisher.publish(Product(Snapshot(work.commit), {}))).commit
-        except MergeRefused as refusal:
-            # The many retries are for outages. Somebody's pre-merge hook will not change its mind.
-            refusal.terminal = order.assignment.delivery.task.retry >= REFUSALS_RETRIED
-            raise
+        areas = [area for step in steps for area in await _areas_written(target.repository, step)]
+        changed = [each.key async for each in target.repository.diff(target.commit, work.commit)]
+        claim = Claim([*_declared(order), *areas]).with_keys(changed)
+        publisher = _publisher(order, _past_barriers(target, commits), claim, len(steps), work=work.commit)
+        commit = (await publisher.publish(Product(Snapshot(work.commit), {}))).commit
     with suppress(PeragoError):  # A failed clean-up never changes the outcome. `perago sweep` finds it.
         await target.repository.delete_branch(work.location.branch)
     return outcome(replace(target, commit=commit))
 
 
-def _publisher(order: Order, target: Source, claim: Claim, commits: int = 0) -> Publisher:
+def _publisher(order: Order, target: Source, claim: Claim, commits: int = 0, **stamped: Any) -> Publisher:
     """It rewrites only the folders that the run writes, and only if nobody else has touched them."""
     common = Area(key_prefix(posixpath.commonpath([area.prefix for area in claim.areas] or [""])))
     message = f"{order.run.name}: publish the work of {commits} step{'' if commits == 1 else 's'}"
     return order.assignment.publisher(
-        target, common, order.params["on_advance"], claim=claim, message=message
+        target, common, order.params["on_advance"], claim=claim, message=message, **stamped
     )
 
 
 def _declared(order: Order) -> list[Area]:
-    return list(map(Area, order.params["prefixes"]))
+    """A definition names only prefixes. The tasks themselves say how those are narrowed."""
+    owned = [task.workspace.area for task in order.tasks.values() if task.workspace and publishes(task)]
+    return [
+        a
+        for prefix in order.params["prefixes"]
+        for a in [e for e in owned if e.prefix == prefix] or [Area(prefix)]
+    ]
 
 
-def _area_written(commit: Commit) -> Area:
+async def _areas_written(repository: Repository, commit: Commit) -> list[Area]:
     """From the stamp, since the worker that ran a step may have had newer code than the definition."""
     stamp = read_stamp(commit.metadata)
-    return stamp.area if isinstance(stamp, Stamp) else Area("")
+    if not isinstance(stamp, Stamp):
+        return [Area("")]
+    plan = await read_plan(repository, stamp.parts) if stamp.parts else None
+    return [*(part.area for part in plan.todo.values() if part.area), *plan.removed] if plan else [stamp.area]
 
 
 def _landed(order: Order, commits: Sequence[Commit], location: Location) -> CommitId | None:

@@ -6,19 +6,23 @@ from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 from perago_runtime.authoring.declaring.workflow import Workflow
-from perago_runtime.authoring.loading.finding import Loaded
+from perago_runtime.authoring.loading.finding import gather
 from perago_runtime.errors import TaskInputError
-from perago_runtime.execution.outline import Ask, Outline, outline_of
+from perago_runtime.execution.outline import Ask, Outline, TaskOutline, outline_of
 from perago_runtime.ports.orchestrator import Json
+from perago_runtime.ports.store import MergeRefused
 from perago_runtime.protocol.job import Assignment, Job
 from perago_runtime.worker.assembly import ask_here
 from perago_runtime.workflows.builtin import forward, plan, undo
 from perago_runtime.workflows.builtin.order import Order
 from perago_runtime.workflows.compiler.constructs import builtin_name
 
+REFUSALS_RETRIED = 3
+
 OPERATIONS: Mapping[str, Callable[[Order], Awaitable[Json]]] = {
     "open": forward.open_run,
     "head": forward.head,
+    "map": forward.lead_map,
     "gather": forward.gather,
     "publish": forward.publish,
     "plan": plan.plan,
@@ -33,6 +37,7 @@ OPERATIONS: Mapping[str, Callable[[Order], Awaitable[Json]]] = {
 class BuiltinJob:
     ask: Ask
     uses_store: bool
+    tasks: Mapping[str, TaskOutline]
     reads_run = True
     budget = None
 
@@ -41,16 +46,24 @@ class BuiltinJob:
             raise TaskInputError(
                 f"There is no built-in step {op!r}. This task is only for compiled workflows."
             )
-        output = await operation(Order(assignment, self.ask))
+        try:
+            output = await operation(Order(assignment, self.ask, self.tasks))
+        except MergeRefused as refusal:
+            # The many retries are for outages. Somebody's pre-merge hook will not change its mind.
+            refusal.terminal |= (
+                op in ("publish", "map") and assignment.delivery.task.retry >= REFUSALS_RETRIED
+            )
+            raise
         await assignment.reportable(output["result"])
         return output
 
 
 def outlined_builtins(outline: Outline, ask: Ask) -> dict[str, Job]:
-    return {builtin_name(flow.name): BuiltinJob(ask, flow.takes_folder) for flow in outline.workflows}
+    tasks = {task.name: task for task in outline.tasks}
+    return {builtin_name(flow.name): BuiltinJob(ask, flow.uses_store, tasks) for flow in outline.workflows}
 
 
 def builtin_jobs(workflows: Iterable[Workflow]) -> dict[str, Job]:
     """For code that is in this process."""
-    loaded = Loaded((), tuple(workflows))
+    loaded = gather(workflows)
     return outlined_builtins(outline_of(loaded), ask_here(loaded))

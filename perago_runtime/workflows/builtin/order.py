@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from perago_runtime.execution.outline import Ask
+from perago_runtime.execution.outline import Ask, TaskOutline
 from perago_runtime.ports.orchestrator import Json, Run, TaskRecord
 from perago_runtime.ports.wire import read_workspace
 from perago_runtime.protocol.job import Assignment, Services
@@ -15,6 +16,8 @@ from perago_runtime.protocol.source import Source, pin
 class Order:
     assignment: Assignment
     ask: Ask
+    tasks: Mapping[str, TaskOutline]
+    """Those that this worker has."""
 
     @property
     def services(self) -> Services:

@@ -11,15 +11,16 @@ from dataclasses import dataclass, replace
 from itertools import combinations, count
 from typing import Any
 
-from perago_runtime.authoring.declaring.steps import SignalStep, SleepStep, Step, TaskStep, writes
+from perago_runtime.authoring.declaring.steps import MapStep, SignalStep, SleepStep, Step, TaskStep, writes
 from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.authoring.declaring.workflow import ChildStep, Workflow, blamed, declared
 from perago_runtime.ports.directions import OnAdvance
 from perago_runtime.workflows.compiler import constructs as make
-from perago_runtime.workflows.compiler import patterns
+from perago_runtime.workflows.compiler import maps, patterns
 from perago_runtime.workflows.compiler.bindings import EMPTY, Bindings, Value, result_of
 from perago_runtime.workflows.compiler.constructs import Author, Node, expression
-from perago_runtime.workflows.compiler.graph import check_disjoint, layers, tightest
+from perago_runtime.workflows.compiler.footprints import check_disjoint, static_pins
+from perago_runtime.workflows.compiler.graph import layers, tightest
 from perago_runtime.workflows.compiler.rollback import Compensation, rollback_definition
 from perago_runtime.workflows.compiler.types import Types
 from perago_runtime.workflows.manifest import KEY, Companion, Manifest, Need, PrivateEntry, StepEntry, helper
@@ -70,7 +71,10 @@ class _Compiler:
         self._flow = flow
         self._declared = declared(flow)
         owner = next((task.owner_email for task in self._declared.tasks if task.owner_email), None)
-        self._author = Author(flow.name, owner, overrides)
+        is_new = any(task.is_for_pipelines for task in self._declared.tasks) or any(
+            isinstance(step, MapStep) for step in self._declared.all_steps
+        )
+        self._author = Author(flow.name, owner, overrides, 2 if is_new else 1)
         self._types = Types()
         self._references: set[str] = set()
         self._entries: dict[str, StepEntry] = {}
@@ -82,7 +86,7 @@ class _Compiler:
         self._companions: list[dict[str, Any]] = []
 
     def compile(self) -> Compiled:
-        takes_folder = any(task.workspace for task in self._declared.tasks)
+        takes_folder = self._declared.takes_folder
         start = _Place(expression("workflow.input.workspace") if takes_folder else None)
         body = self._workflow(self._flow, "workflow", expression("workflow.input.params"), start)
         confirms, workspace = self._confirm_all(body.workspace)
@@ -118,13 +122,17 @@ class _Compiler:
         """The outermost workflow, or a child."""
         about, arranged = declared(flow), layers(flow, place.limit)
         outermost = flow is self._flow
-        prefixes = [prefix for step in about.steps if not step.follow_up for _, prefix in step.writers()]
+        writers = [each for step in about.steps if not step.follow_up for _, each in step.writers()]
+        # What the others own shows only in a run, and their stamps say it.
+        prefixes = [
+            s.task.workspace.key_prefix for s in writers if s.task.workspace and not s.is_for_pipelines
+        ]
         place = replace(place, limit=tightest(flow, place.limit))
         if about.options.on_advance == "rebase":
             place = replace(place, on_advance="rebase")
         terms = {"prefixes": sorted(set(prefixes)), "on_advance": place.on_advance}
         opens, publishes = helper("open", reference), helper("publish", reference)
-        atomic = about.options.atomic and bool(prefixes) and place.private is None
+        atomic = about.options.atomic and bool(writers) and place.private is None
 
         given: dict[str, Any] = {"workflow": flow.name, "params": params}
         if atomic:
@@ -132,11 +140,13 @@ class _Compiler:
             self._private.append(PrivateEntry(open=opens, publish=publishes))
         if scheduled := outermost and bool(about.options.schedule):
             given["scheduled"] = True
+        if outermost and (names := static_pins(about.tasks)):
+            given["pins"] = names
         pins = atomic or (outermost and place.workspace is not None)
         nodes: list[Node] = []
         schema = self._types.of(about.params.type, "serialization")
         value = Value("workflow.input.params" if outermost else None, schema)
-        if pins or scheduled or about.params.type or (params and not outermost):
+        if pins or scheduled or "pins" in given or about.params.type or (params and not outermost):
             nodes.append(
                 self._author.builtin("open", opens, workspace=place.workspace if pins else None, **given)
             )
@@ -150,7 +160,7 @@ class _Compiler:
         body = self._body(flow, arranged, Bindings(self._types, {flow: value}), inside)
         nodes.extend(body.nodes)
         if not atomic:
-            return replace(body, nodes=nodes, workspace=body.workspace if prefixes or outermost else None)
+            return replace(body, nodes=nodes, workspace=body.workspace if writers or outermost else None)
         target = expression(f"{opens}.output.result.target")
         nodes.append(
             self._author.builtin("publish", publishes, workspace=target, work=body.workspace, **terms)
@@ -204,14 +214,7 @@ class _Compiler:
 
     def _task(self, step: TaskStep, reference: str, bindings: Bindings, place: _Place) -> _Built:
         task, compensate = step.task, step.compensate
-        params = bindings.bind(step.params, task.params, strict=task.strict_params)
-        rebases = {"on_advance": place.on_advance} if writes(task) and place.on_advance != "fail" else {}
-        node = self._author.task(
-            task, reference, params, workspace=place.workspace, controls=step.controls, **rebases
-        )
-        result = result_of(
-            f"{reference}.output.result", task.result.type, self._types, empty=task.result.empty
-        )
+        node, result = self._call(step, reference, bindings, place)
         for role, other in (("compensate", compensate), ("confirm", step.confirm)):
             if isinstance(other, TaskDefinition) and not other.params.empty:
                 where = f"{role}={other.name} is given this step's result, but its params"
@@ -232,6 +235,7 @@ class _Compiler:
             optional=step.optional,
             writes=writes(task),
             private=place.private,
+            map=isinstance(step, MapStep),
         )
         if compensate:
             self._compensations.append(Compensation(entry, own, place.rank))
@@ -243,6 +247,29 @@ class _Compiler:
                 [make.tolerated(node, "optional")], result.or_none(), place.rank + 1, workspace, False
             )
         return _Built([node], result, place.rank + 1, workspace)
+
+    def _call(self, step: TaskStep, reference: str, bindings: Bindings, place: _Place) -> tuple[Node, Value]:
+        task, author = step.task, self._author
+        rebases: dict[str, Any] = (
+            {"on_advance": place.on_advance} if writes(task) and place.on_advance != "fail" else {}
+        )
+        result = result_of(
+            f"{reference}.output.result", task.result.type, self._types, empty=task.result.empty
+        )
+        workspace = place.workspace if step.takes_folder else None
+        if not isinstance(step, MapStep):
+            params = bindings.bind(step.params, task.params, strict=task.strict_params)
+            return author.task(
+                task, reference, params, workspace=workspace, controls=step.controls, **rebases
+            ), result
+        results = maps.wants_results(step, self._declared.all_steps)
+        limit = min(filter(None, (step.max_parallel, place.limit)), default=None)
+        about = {"taskdef": author.taskdef(task, step.controls), "max_parallel": limit, "results": results}
+        order = maps.order_of(step, bindings, step=place.path + step.name, **about, **rebases)
+        lead = author.builtin(
+            "map", reference, workspace=workspace, lease=step.controls.response_timeout_seconds, **order
+        )
+        return lead, maps.result_of_map(reference, step, result.schema, with_results=results)
 
     def _child(self, step: ChildStep, reference: str, params: Any, place: _Place) -> _Built:
         name, publishes = place.path + step.name, helper("publish", reference)

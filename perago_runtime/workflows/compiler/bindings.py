@@ -49,14 +49,14 @@ class Bindings:
 
     def bind(self, params: object, codec: ParamsCodec, *, strict: bool = False) -> Any:
         """The template, once it is known to fit."""
-        template, schema = self._render({} if params is None else params)
+        template, schema = self.render({} if params is None else params)
         if params is not None and codec.empty:
             raise TaskDefinitionError("it takes no params. Leave out params=, and use after= to order it.")
         wanted = self.check(schema, codec, "params", strict=strict)
         self._note_needs(params, wanted)
         if params is not None and not list(references_in(params)):
             try:
-                codec.decode(_as_json(params))
+                codec.decode(as_json(params))
             except TaskInputError as error:
                 raise TaskDefinitionError(error.reason) from None
         return template
@@ -72,22 +72,22 @@ class Bindings:
             raise TaskDefinitionError(f"{problem}{'' if problem.endswith('?') else '.'}{maybe}")
         return wanted
 
-    def _render(self, value: object) -> tuple[Any, Schema]:
+    def render(self, value: object) -> tuple[Any, Schema]:
         if isinstance(value, Reference):
             return self._follow(value)
         if isinstance(value, Step):
             raise TaskDefinitionError(f"params hold the step {value.name!r} itself. Add `.result` to it.")
         if not list(references_in(value, Step)):
-            value = _as_json(value)
+            value = as_json(value)
         if isinstance(value, Mapping):
             if wrong := [key for key in value if not isinstance(key, str)]:
                 raise TaskDefinitionError(f"the keys of params must be text, not {wrong[0]!r}.")
-            members = {key: self._render(each) for key, each in value.items()}
+            members = {key: self.render(each) for key, each in value.items()}
             fields = {key: schema for key, (_, schema) in members.items()}
             template = {key: each for key, (each, _) in members.items()}
             return template, {"type": "object", "properties": fields, WRITTEN: True}
         if isinstance(value, list | tuple):
-            items = [self._render(each) for each in value]
+            items = [self.render(each) for each in value]
             schemas = [schema for _, schema in items]
             return [each for each, _ in items], {"type": "array", "prefixItems": schemas, "items": False}
         return value.replace("${", "$${") if isinstance(value, str) else value, literal(value)
@@ -124,7 +124,7 @@ def result_of(place: str, annotation: Any, types: Types, *, empty: bool) -> Valu
     return Value(place, NOTHING if empty else types.of(annotation, "serialization", is_result=True))
 
 
-def _as_json(value: object) -> Any:
+def as_json(value: object) -> Any:
     try:
         plain = ParamsCodec().encode({"value": value})["value"]
     except TaskInputError as error:

@@ -43,6 +43,8 @@ class Author:
     owner_email: str | None = None
     overrides: Mapping[str, Any] = field(default_factory=dict)
     """TaskDef fields that are to replace every task's own."""
+    format: int = 1
+    """Of its built-in tasks' directions."""
 
     @property
     def builtin_taskdef(self) -> dict[str, Any]:
@@ -70,14 +72,25 @@ class Author:
         **directions: object,
     ) -> Node:
         """Its controls are inlined, so the definition says all about how a run goes."""
-        taskdef = render_taskdef(replace(task, controls=controls or task.controls))
-        taskdef = {key: value for key, value in taskdef.items() if not key.endswith(("Schema", "Keys"))}
-        input = {"params": params} | (write_directions(**directions) if directions else {})
-        return self._simple(taskdef, reference, input, workspace if task.workspace else None)
+        format = 2 if task.is_for_pipelines else 1
+        input = {"params": params} | (
+            write_directions(format, **directions) if directions or format > 1 else {}
+        )
+        return self._simple(
+            self.taskdef(task, controls), reference, input, workspace if task.workspace else None
+        )
 
-    def builtin(self, op: str, reference: str, *, workspace: str | None = None, **params: object) -> Node:
-        input = {"params": {"op": op, **params}} | write_directions()
-        return self._simple(self.builtin_taskdef, reference, input, workspace)
+    def taskdef(self, task: TaskDefinition, controls: TaskControls | None) -> dict[str, Any]:
+        taskdef = render_taskdef(replace(task, controls=controls or task.controls))
+        return {k: v for k, v in taskdef.items() if not k.endswith(("Schema", "Keys"))} | dict(self.overrides)
+
+    def builtin(
+        self, op: str, reference: str, /, *, workspace: str | None = None, lease: int = 60, **params: object
+    ) -> Node:
+        input = {"params": {"op": op, **params}} | write_directions(self.format)
+        taskdef = self.builtin_taskdef
+        taskdef["responseTimeoutSeconds"] = min(lease, taskdef["responseTimeoutSeconds"])
+        return self._simple(taskdef, reference, input, workspace)
 
     def definition(
         self, name: str, nodes: Sequence[Node], manifest: Manifest, **fields: Any

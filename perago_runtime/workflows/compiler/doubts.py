@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import permutations
 
 from perago_runtime.authoring.codecs.values import ParamsCodec
-from perago_runtime.authoring.declaring.steps import TaskStep
+from perago_runtime.authoring.declaring.steps import MapStep, TaskStep, writes
 from perago_runtime.authoring.declaring.timing import never_fires
 from perago_runtime.authoring.declaring.workflow import ChildStep, Workflow, declared
+from perago_runtime.authoring.places.templates import Places
+from perago_runtime.workflows.compiler.footprints import feeds, own_fields
+from perago_runtime.workflows.compiler.graph import dependencies, waits_for
 
 
 def workflow_warnings(flow: Workflow) -> list[str]:
@@ -18,14 +22,36 @@ def _takes(step: TaskStep, params: ParamsCodec) -> bool:
     return params.type is not None and step.task.params.type is params.type
 
 
+def _stale_reads(flow: Workflow) -> Iterator[str]:
+    needs = dependencies(flow)
+    for writer, reader in permutations(needs, 2):
+        if not reader.follow_up and (found := feeds(writer, reader)) and not waits_for(needs, reader, writer):
+            yield (
+                f"step {found[1].name!r} reads what the later step {found[0].name!r} writes, so it gets the "
+                "files of the run before. Declare the writer first."
+            )
+
+
+def _shared_files(step: MapStep) -> Iterator[str]:
+    owned = Places(step.task.templates.places.area).fields()
+    if writes(step.task) and (unused := [name for name in own_fields(step) or () if name not in owned]):
+        yield (
+            f"what a part of {step.name!r} owns does not name {{{unused[0]}}}, so a run fails if two parts "
+            "differ only in that. Put it in the prefix, or in `include`."
+        )
+
+
 def _doubts(flow: Workflow) -> Iterator[str]:
     about = declared(flow)
     if about.options.atomic and not any(any(step.writers()) for step in about.steps if not step.follow_up):
         yield "no step writes files, so atomic=True has nothing to publish. Remove that."
     if about.options.schedule and never_fires(about.options.schedule):
         yield f"schedule={about.options.schedule!r} never fires: none of its months has such a day."
+    yield from _stale_reads(flow)
     for step in about.steps:
-        if isinstance(step, TaskStep) and step.params is None and _takes(step, about.params):
+        if isinstance(step, MapStep):
+            yield from _shared_files(step)
+        elif isinstance(step, TaskStep) and step.params is None and _takes(step, about.params):
             yield (
                 f"step {step.name!r} gets its default params, not the run's. "
                 "Add params=flow.params, or params={}."

@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
-from itertools import combinations, product
+from itertools import combinations
 
 from perago_runtime.authoring.declaring.options import did_you_mean
 from perago_runtime.authoring.declaring.references import parts, references_in
-from perago_runtime.authoring.declaring.steps import Step, TaskStep
+from perago_runtime.authoring.declaring.steps import MapStep, Step, TaskStep
 from perago_runtime.authoring.declaring.workflow import ChildStep, Workflow, blamed, declared
 from perago_runtime.errors import TaskDefinitionError
+from perago_runtime.workflows.compiler.footprints import check_derived, check_disjoint, feeds
+
+_MAP_WIDTH = 4
+"""For a map with no limit. It only decides how many slots `perago run` has."""
 
 
 def dependencies(flow: Workflow) -> dict[Step, list[Step]]:
-    """For each step in the order of declaration, the steps that it names or uses."""
+    """For each step in the order of declaration, the steps that it names, uses, or reads the files of."""
     steps = declared(flow).steps
     needs: dict[Step, list[Step]] = {}
     previous: list[Step] = []
     for step in steps:
         with blamed(flow, step.name):
-            origins = [parts(reference)[0] for reference in references_in(step.params)]
+            origins = [parts(reference)[0] for reference in references_in(step.given)]
             named = [
                 *(previous if step.after is None else step.after),
                 *(o for o in origins if o is not flow),
@@ -28,7 +32,20 @@ def dependencies(flow: Workflow) -> dict[Step, list[Step]]:
             needs[step] = list(dict.fromkeys(_find(each, steps) for each in named))
         if not step.follow_up:
             previous = [step]
+    with blamed(flow):
+        for writer, reader in combinations((step for step in steps if not step.follow_up), 2):
+            if feeds(writer, reader) and not (
+                waits_for(needs, reader, writer) or waits_for(needs, writer, reader)
+            ):
+                needs[reader].append(writer)
     return needs
+
+
+def waits_for(needs: Mapping[Step, Sequence[Step]], step: Step, other: Step) -> bool:
+    found = list(needs[step])
+    for each in found:
+        found += [before for before in needs[each] if before not in found]
+    return other in found
 
 
 def layers(flow: Workflow, limit: int | None = None) -> list[list[Step]]:
@@ -55,6 +72,7 @@ def layers(flow: Workflow, limit: int | None = None) -> list[list[Step]]:
             found.append(sorted(sorter.get_ready(), key=order.__getitem__))
             sorter.done(*found[-1])
         check_disjoint(_unordered(needs, found))
+        check_derived(declared(flow).steps)
     limit = tightest(flow, limit)
     return [part for layer in found for part in _split(layer, limit)]
 
@@ -67,17 +85,6 @@ def width(flow: Workflow, limit: int | None = None) -> int:
     """The most tasks that its steps have under way at once."""
     inner = tightest(flow, limit)
     return max(sum(_width(step, inner) for step in layer) for layer in layers(flow, limit))
-
-
-def check_disjoint(pairs: Iterable[tuple[Step, Step]]) -> None:
-    for one, other in pairs:
-        for (name, prefix), (other_name, other_prefix) in product(one.writers(), other.writers()):
-            if prefix.startswith(other_prefix) or other_prefix.startswith(prefix):
-                raise TaskDefinitionError(
-                    f"{name!r} and {other_name!r} may run in parallel, and their prefixes "
-                    f"{prefix or '/'!r} and {other_prefix or '/'!r} overlap. Give them folders of their "
-                    f"own{'' if one.follow_up else ', or put one after the other'}."
-                )
 
 
 def _find(wanted: object, steps: Sequence[Step]) -> Step:
@@ -116,4 +123,6 @@ def _split(layer: list[Step], limit: int | None) -> list[list[Step]]:
 
 
 def _width(step: Step, limit: int | None) -> int:
+    if isinstance(step, MapStep):
+        return min(filter(None, (step.max_parallel, limit)), default=_MAP_WIDTH)
     return width(step.workflow, limit) if isinstance(step, ChildStep) else int(isinstance(step, TaskStep))

@@ -37,7 +37,9 @@ class Compensation:
 def rollback_definition(
     author: Author, compensations: Sequence[Compensation], options: WorkflowOptions
 ) -> dict[str, Any]:
-    asked = {key: expression(f"workflow.input.{key}") for key in ("workflowId", "cancel", "again", "skip")}
+    asked: dict[str, Any] = {
+        key: expression(f"workflow.input.{key}") for key in ("workflowId", "cancel", "again", "skip")
+    }
     backwards = sorted(compensations, key=lambda each: each.rank)[::-1]
     nodes = [author.builtin("plan", PLAN, **asked), *_Policy(author, options).arrange(backwards)]
     if any(each.step.compensates_in_folder and each.step.private is not None for each in backwards):

@@ -13,6 +13,12 @@ from perago_runtime.workflows.runs.step_status import StepStatus
 _LASTING = {
     "head_moved": "Others changed the branch, so a retry would fail too. Submit a new run.",
     "invalid_params": "A retry would get the same params. Submit a new run, or change the task first.",
+    "input_missing": "A retry would read the same commit. Put the input there, and submit a new run.",
+    "parts_failed": "Mend the cause. `perago retry {id}` then runs the parts that are left, on the same "
+    "files. If those are the cause, submit a new run.",
+    **dict.fromkeys(
+        ("no_parts", "parts_overlap", "too_many_parts"), "Nothing was changed. Submit a new run."
+    ),
     "signal_timeout": "A signal that timed out cannot be retried. Submit a new run.",
 }
 
@@ -36,7 +42,7 @@ def next_step(state: str, ledger: Ledger, steps: Mapping[str, StepStatus]) -> st
         case "finished" if failed := named("follow_up", "failed"):
             return f"The follow-up {', '.join(failed)} failed. Mend the cause, and run {retry}."
         case "failed":
-            lasting = _LASTING.get(code_of(cause(run, ledger.manifest)) or "")
+            lasting = _LASTING.get(code_of(cause(run, ledger.manifest)) or "", "").format(id=run.id)
             return lasting or (
                 f"Nothing needs undoing. {retry} resumes it, with the same params and files. "
                 "If those are the cause, submit a new run."
@@ -58,7 +64,10 @@ def next_step(state: str, ledger: Ledger, steps: Mapping[str, StepStatus]) -> st
 
 
 def _unserved(run: Run) -> str | None:
-    if any(task.status == "IN_PROGRESS" and task.poll_count for task in run.tasks):
+    if any(
+        t.poll_count and (t.status == "IN_PROGRESS" or (t.status == "SCHEDULED" and t.notes))
+        for t in run.tasks
+    ):
         return None
     waiting = [task for task in run.tasks if task.status == "SCHEDULED" and not task.name.isupper()]
     if not waiting:

@@ -27,6 +27,7 @@ _BEFORE_ANY_MERGE = frozenset(
         *("pre_guardrail", "post_guardrail", "file_still_open", "file_not_included", "too_many_files"),
         *("guardrail_violated", "bad_result", "result_too_large", "unpublishable_file"),
         *("code_changed", "wrote_to_old_folder", "folder_disturbed"),
+        *("input_missing", "parts_failed", "parts_overlap", "no_parts", "too_many_parts"),
         *("head_moved", "not_an_ancestor", "too_far_behind", "fence_missing", "merge_refused"),
     }
 )

@@ -10,6 +10,7 @@ from contextlib import aclosing, suppress
 from perago_runtime.errors import NotFound, PeragoError, Unavailable
 from perago_runtime.ports.orchestrator import OPEN_RUN, Orchestrator
 from perago_runtime.ports.payloads import if_readable
+from perago_runtime.protocol.maps.rounds import ROUND
 from perago_runtime.text import printable
 from perago_runtime.workflows.manifest import read_manifest
 from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger
@@ -87,7 +88,11 @@ async def _ledgers(
     batch: list[str] = []
     async with aclosing(orchestrator.search(name=name, statuses=statuses)) as search:
         async for found in search:
-            is_part = found.name.endswith(".rollback") or ".follow_up." in found.name or found.name == TICKET
+            is_part = (
+                found.name.endswith(".rollback")
+                or ".follow_up." in found.name
+                or found.name in (TICKET, ROUND)
+            )
             if not is_part and (registered is None or f"{found.name}.rollback" in registered):
                 batch.append(found.id)
             if len(batch) == AT_ONCE:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from typing import cast
 
 from perago_runtime.backends.embedded.orchestrator import EmbeddedOrchestrator
@@ -39,10 +39,12 @@ async def run_here(
     answers: Mapping[str, Json] | None = None,
     on_wait: OnWait | None = None,
     on_interrupt: Callable[[], None] | None = None,
+    beside: Callable[[str], AbstractAsyncContextManager[object]] = nullcontext,
 ) -> RunStatus:
     """Its rollback and its follow-ups are waited for too.
 
     `answers` come from `answers_for`. With `on_interrupt`, a first Ctrl-C cancels the run and compensates.
+    `beside` is given the run's id, and lasts as long as the wait.
     """
     orchestrator = cast(EmbeddedOrchestrator, services.orchestrator)  # Or a wrapper that injects faults.
     await orchestrator.register_workflows(companions)
@@ -51,7 +53,7 @@ async def run_here(
         run_id = await orchestrator.start(definition, input, domain=domain)
         worker = Worker(jobs, services, slots=slots, domain=domain, observe=observe, long_poll=0.0)
         try:
-            async with asyncio.TaskGroup() as group:
+            async with beside(run_id), asyncio.TaskGroup() as group:
                 serving = group.create_task(worker.serve())
                 attending = group.create_task(_attend(orchestrator, run_id, answers or {}, on_wait))
                 try:

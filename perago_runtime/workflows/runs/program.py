@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from perago_runtime.authoring.codecs.values import ParamsCodec
+from perago_runtime.authoring.declaring.options import did_you_mean
 from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.authoring.declaring.workflow import Workflow, declared
 from perago_runtime.authoring.loading.finding import Loaded
+from perago_runtime.authoring.places.templates import Places
 from perago_runtime.errors import UsageError
+from perago_runtime.ports.directions import NO_WISHES, Wishes
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.orchestrator import Json, Orchestrator
 from perago_runtime.ports.store import Store
 from perago_runtime.ports.wire import workspace_json
+from perago_runtime.protocol.derived.inputs import resolve_pins
 from perago_runtime.workflows.compiler.assembly import compile_workflow
+from perago_runtime.workflows.compiler.footprints import static_pins
 from perago_runtime.workflows.compiler.graph import width
 from perago_runtime.workflows.lone_task import lone_workflow
 from perago_runtime.workflows.manifest import read_manifest
@@ -29,17 +34,20 @@ class Program:
     definition: dict[str, Any]
     companions: list[dict[str, Any]]
     prefix: str | None
-    """Of its folder, which for a workflow is the root. None if it takes no folder."""
+    """Of its folder, which for a workflow or a task with inputs is the root. None if it takes no folder."""
     is_workflow: bool = False
     width: int = 1
     """The most tasks that it has under way at once."""
+    pins: list[str] = field(default_factory=list)
+    """What to pin before it starts. A workflow does that itself."""
 
 
 def program_for(what: TaskDefinition | Workflow, *, overrides: Mapping[str, Any] | None = None) -> Program:
     """`overrides` replace TaskDef fields in all of its tasks."""
     if isinstance(what, TaskDefinition):
         definition = lone_workflow(what, overrides=None if overrides is None else dict(overrides))
-        return Program(what.name, definition, [], what.workspace.prefix if what.workspace else None)
+        prefix = what.workspace and ("/" if what.signature.inputs else what.workspace.prefix)
+        return Program(what.name, definition, [], prefix, pins=static_pins([what]))
     compiled = compile_workflow(what, overrides=overrides)
     prefix = "/" if compiled.takes_folder else None
     return Program(what.name, compiled.definition, compiled.companions, prefix, True, width(what))
@@ -54,8 +62,36 @@ def program_of(loaded: Loaded, overrides: dict[str, Any] | None = None) -> Progr
     return program_for(_subject(loaded), overrides=overrides)
 
 
-def check_params(loaded: Loaded, params: dict[str, Any]) -> None:
-    params_of(_subject(loaded)).decode(params)
+def check_params(loaded: Loaded, params: dict[str, Any]) -> Places | None:
+    """Returns a lone task's places."""
+    return check_params_of(_subject(loaded), params)
+
+
+def check_params_of(what: TaskDefinition | Workflow, params: Json) -> Places | None:
+    if isinstance(what, TaskDefinition):
+        return what.templates.fill(params, what.templates.fields()).places
+    params_of(what).decode(params)
+    return None
+
+
+def forced(program: Program, everything: bool, steps: Sequence[str]) -> bool | list[str]:
+    """For `Wishes`. A child workflow's name stands for all its steps."""
+    manifest = read_manifest(program.definition)
+    entries = [each for each in (manifest.steps if manifest else ()) if each.kind in ("task", "workflow")]
+    if wrong := [name for name in steps if name not in (each.name for each in entries)]:
+        names = [each.name for each in entries]
+        hint = did_you_mean(wrong[0], names) or f" It has: {', '.join(names)}."
+        raise UsageError(f"{program.name} has no step {wrong[0]!r} to force.{hint}")
+    return everything or [
+        e.reference for e in entries if f"{e.name}.".startswith(tuple(f"{s}." for s in steps))
+    ]
+
+
+async def wishes_input(
+    program: Program, wishes: Wishes, store: Store, location: Location | None
+) -> dict[str, Any]:
+    pins = await resolve_pins(store, set(program.pins) - wishes.pins.keys(), location)
+    return replace(wishes, pins={**wishes.pins, **pins}).input()
 
 
 def _subject(loaded: Loaded) -> TaskDefinition | Workflow:
@@ -71,9 +107,10 @@ async def start_registered(
     *,
     ref: str | None = None,
     domain: str | None = None,
+    wishes: Wishes = NO_WISHES,
 ) -> str:
     """Start a run for the workers to serve. Returns its id."""
-    input: dict[str, Any] = {"params": params}
+    input = {"params": params} | await wishes_input(program, wishes, store, location)
     if location:
         repository = store.repository(location.repository)
         head = await repository.head(location.branch)

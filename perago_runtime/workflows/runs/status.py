@@ -4,19 +4,27 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Literal, TypeAlias
 
-from perago_runtime.errors import Unavailable
+from perago_runtime.errors import NotFound, Unavailable
 from perago_runtime.ports.clock import now
 from perago_runtime.ports.orchestrator import OPEN_RUN, Json, Orchestrator, Run
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.ports.wire import published_ref
+from perago_runtime.protocol.maps.rounds import Round
 from perago_runtime.workflows.runs.advice import next_step
-from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, blame, cause, first_failure
+from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, attempts, blame, cause, first_failure
 from perago_runtime.workflows.runs.records import follow_ups_of, read_ledger
-from perago_runtime.workflows.runs.step_status import StepStatus, out_of_reach, step_statuses, summary
+from perago_runtime.workflows.runs.step_status import (
+    StepStatus,
+    newest_notes,
+    out_of_reach,
+    step_statuses,
+    summary,
+)
 
 State: TypeAlias = Literal[
     "created",
@@ -110,7 +118,23 @@ def run_status(ledger: Ledger, follow_ups: Mapping[str, Run]) -> RunStatus:
 
 async def status_of(orchestrator: Orchestrator, workflow_id: str) -> RunStatus:
     ledger = await read_ledger(orchestrator, workflow_id)
-    return run_status(ledger, await follow_ups_of(orchestrator, ledger))
+    status = run_status(ledger, await follow_ups_of(orchestrator, ledger))
+    steps = dict(status.steps)
+    for step in ledger.manifest.steps:
+        notes = newest_notes(attempts(ledger.run, step.reference))
+        if steps[step.name].state == "running" and "round" in notes:
+            with suppress(NotFound):
+                steps[step.name] = replace(
+                    steps[step.name], parts=_counts(notes, Round(await orchestrator.run(notes["round"])))
+                )
+    return replace(status, steps=steps)
+
+
+def _counts(notes: Json, round: Round) -> Json:
+    """Of a map under way, whose lead knows only how it began."""
+    work = [round.terms.carried, *(batch.progress for batch in round.batches())]
+    failed = notes.get("refused", 0) + sum(len(each.failed) for each in work)
+    return {**notes.get("parts", {}), "ran": sum(len(each.done) for each in work), "failed": failed}
 
 
 async def wait_for(orchestrator: Orchestrator, workflow_id: str, *, longest_pause: float = 1.0) -> RunStatus:

@@ -34,6 +34,9 @@ class StepStatus:
         reason: Why it, its confirm or its compensation failed.
         commit: The commit that it published, if any.
         task_id: Its latest attempt, which `perago replay` takes.
+        up_to_date: Whether it is derived, and its function was not called.
+        parts: For a map, the counts `total`, `ran`, `kept`, `removed` and `failed` so far.
+        failed_parts: For a map, the first few, each with its `label` and `reason`.
     """
 
     state: str
@@ -45,6 +48,9 @@ class StepStatus:
     task_id: str | None = None
     confirm: StepStatus | None = None
     compensation: StepStatus | None = None
+    up_to_date: bool = False
+    parts: Json | None = None
+    failed_parts: tuple[Json, ...] = ()
 
 
 def step_statuses(ledger: Ledger, follow_ups: Mapping[str, Run]) -> dict[str, StepStatus]:
@@ -65,7 +71,7 @@ def summary(run: Run, tried: Sequence[TaskRecord]) -> StepStatus:
     failures = [task for task in tried if task.status not in OPEN_TASK and task.status != "CANCELED"]
     blamed = failures[-1] if failures else last if state == "unknown" else None
     output = if_readable(last.output)
-    commit = published_ref(output)
+    commit, notes = published_ref(output), newest_notes(tried)
     return StepStatus(
         state,
         attempts=len(begun),
@@ -74,7 +80,14 @@ def summary(run: Run, tried: Sequence[TaskRecord]) -> StepStatus:
         reason=blame(blamed, None) if blamed and state != "committed" else out_of_reach(last.output),
         commit=commit if published_ref(if_readable(last.input)) not in (commit, None) else None,
         task_id=last.id,
+        up_to_date=bool(last.notes.get("kept")),
+        parts=notes.get("parts"),
+        failed_parts=tuple(notes.get("failures", ())) if state != "running" else (),
     )
+
+
+def newest_notes(tried: Sequence[TaskRecord]) -> Json:
+    return next((task.notes for task in reversed(tried) if task.notes), {})
 
 
 def out_of_reach(output: Json) -> str | None:

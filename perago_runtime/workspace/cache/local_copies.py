@@ -52,6 +52,8 @@ class Neighbours:
     cache: Cache
     repository: str
     prefix: str
+    shares: bool = True
+    """False for a folder whose paths are not those of its keys."""
 
     def ending(self) -> Ending:
         """The slots that may soon be in the cache.
@@ -104,7 +106,7 @@ class Neighbours:
                 end_turn(path, held.pop())
 
         try:
-            if seconds >= _WORTH_SHARING and not await on_disk(begin):
+            if self.shares and seconds >= _WORTH_SHARING and not await on_disk(begin):
                 await _wait(begin, seconds)
                 await on_disk(end)  # Those who waited can all copy at once.
             yield
@@ -115,7 +117,7 @@ class Neighbours:
     def borrow(self, missing: Mapping[str, Entry], into: Path) -> dict[str, Record]:
         """Copy what other slots have of `missing`. Returns their records of what was copied, by path."""
         copied: dict[str, Record] = {}
-        for slot in self._others(into.parent):
+        for slot in self._others(into.parent) if self.shares else ():
             for key, source, record in read_manifest(slot, self.prefix):
                 entry = missing.get(path := key.removeprefix(self.prefix))
                 if not entry or not entry.checksum or path in copied:

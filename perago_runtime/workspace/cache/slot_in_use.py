@@ -28,7 +28,7 @@ _BAIT = "bait"
 
 
 class Holding:
-    def __init__(self, root: Root, cache: Cache, family: str, prefix: str) -> None:
+    def __init__(self, root: Root, cache: Cache, family: str, prefix: str, *, cached: bool = True) -> None:
         """Take the family's newest sealed slot, or else an empty one."""
         self.prefix = prefix
         self.records: dict[str, Record] = {}
@@ -36,8 +36,8 @@ class Holding:
         self.folders: set[str] = set()
         self.stays = False
         """Whether the folder is to be left as it is, and where it is."""
-        self._cache, self._family = cache, family
-        self.slot = cache.take(family) or root.new_slot(family)
+        self._cache, self._family, self._is_cached = cache, family, cached
+        self.slot = (cache.take(family) if cached else None) or root.new_slot(family)
         try:
             self.traits = traits(self.slot.path)
             self.slot.files.mkdir(exist_ok=True)
@@ -96,7 +96,8 @@ class Holding:
         return refreshed
 
     def save(self) -> None:
-        write_manifest(str(self.slot.path), self.prefix, self.records)
+        if self._is_cached:
+            write_manifest(str(self.slot.path), self.prefix, self.records)
 
     def drop(self, paths: Iterable[str]) -> None:
         files = self.slot.files
@@ -119,7 +120,7 @@ class Holding:
         kept = False
         try:
             with suppress(OSError):
-                kept = self._cache.limit > 0 and self._park()
+                kept = self._is_cached and self._cache.limit > 0 and self._park()
         finally:
             if kept:
                 self.slot.release()

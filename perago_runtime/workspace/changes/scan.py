@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from perago_runtime.authoring.places.area import reserved
+from perago_runtime.authoring.places.selection import Selection
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.names import MAX_KEY_BYTES
 from perago_runtime.ports.store import Entry, LocalFile
@@ -47,6 +48,14 @@ class Scan:
                 f"The folder cannot be published: {keys.listed(problems)}. Nothing was published. Leave only "
                 "regular, readable files in it, though a task may ignore others with `exclude`.",
                 code="unpublishable_file",
+            )
+
+    def check_included(self, paths: Iterable[str], selection: Selection) -> None:
+        if outside := {path: "" for path in map(self.spelling.text, paths) if not selection.includes(path)}:
+            raise PeragoError(
+                f"The function wrote files that `include` leaves out: {keys.listed(outside)}. Nothing was "
+                "published. Add them to `include` to publish them, or to `exclude` to ignore them.",
+                code="file_not_included",
             )
 
     def local_file(

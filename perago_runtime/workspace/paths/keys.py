@@ -36,11 +36,17 @@ async def list_folder(
                         raise too_many_files(f"{repository.name}/{prefix}", terminal=True)
     if not entries:  # Otherwise the prefix is a folder already.
         await _check_prefix(repository, commit, prefix)
+    await check_entries(entries, prefix)
+    return entries
+
+
+async def check_entries(entries: dict[str, Entry], prefix: str) -> None:
+    if len(entries) > MAX_FILES:
+        raise too_many_files(prefix or "/", terminal=True)
     if len(entries) > _QUICK:
         await on_disk(_check_entries, entries, prefix)
     else:
         _check_entries(entries, prefix)
-    return entries
 
 
 def check_paths(paths: Collection[str], prefix: str) -> None:

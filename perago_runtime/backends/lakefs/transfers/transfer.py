@@ -26,8 +26,12 @@ class Transfer:
     async def download(self, repository: str, commit: CommitId, files: Mapping[str, Entry]) -> None:
         await self._loop.run(lambda: download(self._channel, repository, commit, files))
 
-    async def upload(self, repository: str, branch: str, files: Mapping[str, LocalFile | bytes]) -> None:
-        await self._loop.run(lambda: upload(self._channel, repository, branch, files))
+    async def upload(
+        self, repository: str, branch: str, files: Mapping[str, LocalFile | bytes]
+    ) -> dict[str, str]:
+        checksums: dict[str, str] = {}
+        await self._loop.run(lambda: upload(self._channel, repository, branch, files, checksums.__setitem__))
+        return checksums
 
     async def copy(self, repository: str, source: CommitId, keys: Collection[str], branch: str) -> None:
         await self._loop.run(lambda: copy(self._channel, repository, source, keys, branch))

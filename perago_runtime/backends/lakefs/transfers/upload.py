@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,7 +18,11 @@ from perago_runtime.workspace.progress import Meter
 
 
 async def upload(
-    channel: Channel, repository: str, branch: str, files: Mapping[str, LocalFile | bytes]
+    channel: Channel,
+    repository: str,
+    branch: str,
+    files: Mapping[str, LocalFile | bytes],
+    on_stored: Callable[[str, str], None] = lambda key, checksum: None,
 ) -> None:
     sizes = [size_of(file) for file in files.values()]
     storage = await channel.storage_for(repository, max(sizes, default=0))
@@ -26,6 +30,7 @@ async def upload(
     async def send(key: str) -> None:
         file = files[key]
         stored = await _Upload(channel, storage, repository, branch, key, file, meter).run()
+        on_stored(key, stored["checksum"])
         if isinstance(file, LocalFile) and file.on_stored:
             file.on_stored(key, stored["checksum"])
         meter.advance(files=1)

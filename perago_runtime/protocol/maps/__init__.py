@@ -1,0 +1,1 @@
+"""Many calls on many workers, as one commit. Start with `lead.py`."""

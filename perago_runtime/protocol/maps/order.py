@@ -1,0 +1,75 @@
+"""What a workflow asks of a map, and the parts that this comes to."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import aclosing
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+
+from perago_runtime.authoring.places.templates import Pattern
+from perago_runtime.errors import PeragoError, TaskInputError
+from perago_runtime.ports.directions import OnAdvance
+from perago_runtime.protocol.derived.listing import Listing
+
+MAX_PARTS = 100_000
+
+
+class MapOrder(BaseModel):
+    """The params of a map's lead. `taskdef` has the controls of each part."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    step: str
+    task: str
+    taskdef: dict[str, Any]
+    params: dict[str, Any] | None = None
+    pattern: str | None = None
+    exclude: tuple[str, ...] = ()
+    over: Any = None
+    field: str | None = None
+    """The name for each member of `over`, where those are plain values."""
+    on_error: Literal["fail", "skip"] = "fail"
+    on_advance: OnAdvance = "fail"
+    max_parallel: int | None = None
+    results: bool = False
+
+    def listed(self) -> list[dict[str, Any]]:
+        """Each part's fields, where it goes over a list."""
+        if not isinstance(self.over, list):
+            raise _invalid(
+                f"over= must give a list, and gave {'null' if self.over is None else 'something else'}."
+            )
+        _check_count(len(self.over), "The list has")
+        if self.field:
+            return [{self.field: value} for value in self.over]
+        if (
+            at := next((at for at, each in enumerate(self.over) if not isinstance(each, Mapping)), None)
+        ) is not None:
+            raise _invalid(f'over[{at}] is not an object. For plain values, write over={{"field": LIST}}.')
+        return list(self.over)
+
+    async def matched(self, listing: Listing) -> list[dict[str, Any]]:
+        """The same for a pattern, in the order of the matched paths. What it lists is kept."""
+        pattern, found = Pattern(self.pattern or "", self.exclude), {}
+        async with aclosing(listing.stream(pattern.start)) as entries:
+            async for entry in entries:
+                if match := pattern.match(entry.key):
+                    found[match[0]] = match[1]
+                    _check_count(len(found), f"{self.pattern!r} matches")
+        return [found[path] for path in sorted(found)]
+
+
+def _check_count(count: int, what: str) -> None:
+    if count > MAX_PARTS:
+        raise PeragoError(
+            f"{what} more than {MAX_PARTS:,} parts, which is the limit for a map. Nothing has run. "
+            "Make the parts larger, such as folders in place of files, or use several maps.",
+            code="too_many_parts",
+            terminal=True,
+        )
+
+
+def _invalid(reason: str) -> TaskInputError:
+    return TaskInputError(reason, code="invalid_params")

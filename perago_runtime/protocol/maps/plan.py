@@ -1,0 +1,155 @@
+"""Which of a map's parts are to run, which are kept, and which are removed. This only reads the store."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Awaitable, Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
+
+from perago_runtime.authoring.places.area import RECORDS, Area, Claim
+from perago_runtime.authoring.places.filling import Filled, digest, label
+from perago_runtime.authoring.places.templates import ANY, Pattern, Places, Reading, widest
+from perago_runtime.errors import PeragoError
+from perago_runtime.protocol.derived.inputs import Reader
+from perago_runtime.protocol.derived.part import Part, Task, check_room, is_derived, look_up
+from perago_runtime.protocol.derived.record import Record, Unreadable, read_records, record_key
+from perago_runtime.protocol.maps.notes import Document, Progress
+from perago_runtime.protocol.maps.order import MapOrder
+
+Fill: TypeAlias = Callable[[MapOrder, list[dict[str, Any]]], Awaitable[list[Filled | str]]]
+"""Asks the task's code. A part whose params do not fit has the reason in place of its places."""
+Open: TypeAlias = Callable[[Collection[Reading]], Awaitable[Reader]]
+
+NOT_DERIVED = "it is not derived"
+
+_BREATH = 250
+"""Parts between two turns of the event loop, which has leases to renew."""
+
+
+@dataclass(frozen=True, slots=True)
+class Planned:
+    area: Area | None
+    values: dict[str, str]
+    fingerprint: str
+    """Of all that decides its work, but for the code."""
+
+
+class Plan(Document):
+    format: Literal[1] = 1
+    total: int
+    kept: int = 0
+    todo: dict[int, Planned] = {}
+    refused: Progress = Progress()
+    """The parts that fail without a call, and the results of those that are kept."""
+    removed: list[Area] = []
+    deletes: list[str] = []
+    keys: list[dict[str, Any]] = []
+    pins: dict[str, str] = {}
+    map: str | None = None
+    """What its records are marked with."""
+
+
+@dataclass
+class Survey:
+    plan: Plan
+    reader: Reader
+    fields: list[dict[str, Any]]
+    parts: dict[int, Part]
+    """All whose params fit."""
+    reasons: dict[int, str] = field(default_factory=dict)
+    """Why each part of `plan.todo` is to run."""
+    refusals: dict[int, str] = field(default_factory=dict)
+    damaged: list[str] = field(default_factory=list)
+    """Records that belong to no live part, and cannot be read."""
+
+    def refuse(self, at: int, reason: str) -> None:
+        self.refusals[at] = reason
+        self.plan.refused.fail(at, label(self.fields[at]), reason)
+
+
+def fingerprint(filled: Filled) -> str:
+    return digest([repr(filled.places), filled.params])
+
+
+async def survey(
+    order: MapOrder, task: Task, fill: Fill, reader: Reader, open: Open, *, force: bool
+) -> Survey:
+    """`reader` has the input commit. `open` gives it the pins that these inputs need."""
+    derived = is_derived(task)
+    fields = await order.matched(reader.listing()) if order.pattern else order.listed()
+    found = Survey(Plan(total=len(fields), keys=fields if order.results else []), reader, fields, {})
+    plan, parts = found.plan, found.parts
+    for at, filled in enumerate(await fill(order, fields)):
+        if isinstance(filled, str):
+            found.refuse(at, filled)
+        else:
+            parts[at] = Part(filled)
+    await open({each for part in parts.values() for each in part.filled.places.inputs})
+    await look_up(list(parts.values()), reader, derived=derived, with_results=order.results)
+    plan.pins = dict(reader.pins)
+    for at, part in parts.items():
+        _judge(found, at, part, task, force=force, with_results=order.results)
+        if at % _BREATH == _BREATH - 1:
+            await asyncio.sleep(0)
+    if derived and order.pattern:
+        await _find_removed(found, order, task)
+    return found
+
+
+def _judge(found: Survey, at: int, part: Part, task: Task, *, force: bool, with_results: bool) -> None:
+    plan, derived = found.plan, is_derived(task)
+    why = ("; ".join(part.why_stale(task)) or "forced" * force) if derived else NOT_DERIVED
+    try:
+        check_room(part, found.reader, derived=derived)
+    except PeragoError as error:
+        if any(
+            not each.entries and not each.reading.optional and each.reading in task.places.inputs
+            for each in part.given
+        ):
+            raise  # All parts share that input, so it is no part's failure.
+        found.refuse(at, error.describe())
+        return
+    if why:
+        plan.todo[at] = Planned(part.filled.places.area, part.filled.values, fingerprint(part.filled))
+        found.reasons[at] = why
+    else:
+        plan.kept += 1
+        if with_results and isinstance(part.record, Record):
+            plan.refused.results[at] = part.record.result or {}
+
+
+async def _find_removed(found: Survey, order: MapOrder, task: Task) -> None:
+    """Only what this very map has recorded, and what no match accounts for any more."""
+    plan, listing, pattern = found.plan, found.reader.listing(), Pattern(order.pattern or "")
+    template, common = task.places.area, order.params or {}
+    assert template is not None
+    owning = {name: common.get(name) for name in Places(template).fields() if name not in pattern.fields}
+    plan.map = digest([order.pattern, template.prefix, template.include, template.exclude, owning])
+    start = RECORDS + reach(task).prefix
+    await listing.load([start])
+    live = {record_key(part.area) for part in found.parts.values()}
+    others = [entry for entry in listing.under(start) if entry.key not in live]
+    records = await read_records(listing.repository, listing.commit, others, with_results=False)
+    found.damaged = sorted(key for key, record in records.items() if isinstance(record, Unreadable))
+    unfit = [found.fields[at] for at in plan.refused.failed if at not in found.parts]
+    dead = [r for r in records.values() if isinstance(r, Record) and r.map == plan.map]
+    plan.removed = _without(dead, unfit, pattern.fields)
+    if plan.removed:
+        await listing.load(start for area in plan.removed for start in area.starts())
+        kept = Claim(part.area for part in found.parts.values())
+        files = {entry.key for area in plan.removed for entry in listing.of(area) if entry.key not in kept}
+        plan.deletes = sorted({*files, *map(record_key, plan.removed)})
+
+
+def _without(records: Sequence[Record], unfit: Sequence[dict[str, Any]], fields: Sequence[str]) -> list[Area]:
+    """A part whose params no longer fit still matches, and keeps its files."""
+    names = [name for name in fields if all(name in record.values for record in records)]
+    spared = {tuple(each[name] for name in names) for each in unfit}
+    areas = (record.owns for record in records if tuple(record.values[name] for name in names) not in spared)
+    return sorted(areas, key=record_key)
+
+
+def reach(task: Task) -> Area:
+    """All that any part of a map could own."""
+    return widest(task.places.filled(dict.fromkeys(task.places.fields(), ANY)).area or Area(""))
