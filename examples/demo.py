@@ -1,35 +1,42 @@
-"""The main job with no servers, and with one thing going wrong: a completion is lost on its way.
+"""The main jobs, with no servers.
 
-The first attempt publishes, but the orchestrator never hears of it, and retries the task. The retry
-supersedes that commit, so the branch ends as if the task had run once. This script wires the runtime's
-parts by hand in order to put that fault between them. Users need only `perago run`.
+First a task's completion is lost on its way: the first attempt publishes, but the orchestrator never hears
+of it, and retries the task. The retry supersedes that commit, so the branch ends as if the task had run once.
+Then a pipeline runs twice, and the second run does only the day that changed.
+
+This script wires the runtime's parts by hand, in order to put that fault between them. Users need only
+`perago run`.
 """
 
 import asyncio
 import tempfile
-from contextlib import aclosing
 from pathlib import Path
 
 from perago_runtime.authoring.loading.finding import load_one
 from perago_runtime.backends.embedded.orchestrator import EmbeddedOrchestrator
 from perago_runtime.backends.embedded.store import EmbeddedStore
 from perago_runtime.cli.commands.log import print_table
+from perago_runtime.cli.drawing import parts_words
 from perago_runtime.execution.pool import Children
 from perago_runtime.ports.names import Location, short
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.wire import workspace_json
 from perago_runtime.protocol.job import Services
+from perago_runtime.protocol.publishing.head_fence import HeadFence
+from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.upkeep.history import read_history
-from perago_runtime.worker.assembly import function_jobs
-from perago_runtime.workflows.lone_task import lone_workflow
+from perago_runtime.worker.assembly import outlined_jobs
+from perago_runtime.workflows.builtin.job import outlined_builtins
 from perago_runtime.workflows.runs.local import run_here
+from perago_runtime.workflows.runs.program import NO_DELAYS, program_for
 from perago_runtime.workspace.copying import additions
 from perago_runtime.workspace.folders import Folders
 
-TARGET = "workers.clean_sales"
-SAMPLES = Path(__file__).parents[1] / "workers" / "sample_data"
+WORKERS = Path(__file__).parents[1] / "workers"
+TASK, PIPELINE = "workers.clean_sales", str(Path(__file__).with_name("sales_by_day.py"))
+LATE = "raw/2026-03-02/web.csv"
 MAIN = Location("local", "main")
 
 
@@ -65,34 +72,66 @@ class Narrator(Observer):
         print(f"   The attempt fails: {error}")
 
 
+class Demo:
+    def __init__(self, home: Path, children: Children) -> None:
+        self.store, self.orchestrator = EmbeddedStore(home), EmbeddedOrchestrator(home)
+        self.repository = self.store.repository(MAIN.repository)
+        self._folders, self._children = Folders(home / "folders"), children
+
+    async def head(self) -> Source:
+        return Source(self.repository, MAIN, await self.repository.head(MAIN.branch))
+
+    async def commit(self, edits: Edits, message: str) -> None:
+        await publish_unattended(
+            await self.head(), edits, fence=HeadFence(), observer=Observer(), message=message
+        )
+
+    async def run(self, target, *, orchestrator=None, observe=lambda _: Observer(), params=None, **overrides):
+        program = program_for(load_one(target), overrides=NO_DELAYS | overrides)
+        outline, ask = await self._children.outline(), self._children.ask
+        jobs = outlined_jobs(outline, ask, self._folders, self._children) | outlined_builtins(outline, ask)
+        input = {"workspace": workspace_json(MAIN, (await self.head()).commit), "params": params}
+        services = Services(self.store, orchestrator or self.orchestrator)
+        return await run_here(
+            program.definition, input, jobs, services, observe=observe, companions=program.companions
+        )
+
+    async def lose_a_completion(self) -> None:
+        print("1. Run sales.clean on the sample exports.")
+        await self.commit(
+            await additions(WORKERS / "sample_data", await self.head(), "sales/"), "Add exports"
+        )
+        lossy = LosesOneCompletion(self.orchestrator)
+        status = await self.run(TASK, orchestrator=lossy, observe=Narrator, responseTimeoutSeconds=2)
+        print(f"   Result: {status.result or status.reason}")
+
+    async def change_one_day(self) -> None:
+        print("2. Run the pipeline sales.by_day on three days.")
+        await self.commit(await additions(WORKERS / "sample_days", await self.head(), ""), "Add three days")
+        await self._pipeline()
+        print(f"3. Change {LATE}, and run it again.")
+        await self.commit(Edits({LATE: b"order_id,quantity\nC-3005,7\n"}), "Correct one export")
+        await self._pipeline()
+
+    async def _pipeline(self) -> None:
+        status = await self.run(PIPELINE)
+        if status.state != "finished":
+            raise SystemExit(status.reason)
+        print(f"   {parts_words(status.steps['count'].parts)}. Published {short(status.workspace['ref'])}.")
+
+
 async def main(home: Path) -> None:
-    task = load_one(TARGET)
-    store, orchestrator = EmbeddedStore(home), EmbeddedOrchestrator(home)
-    services = Services(store, LosesOneCompletion(orchestrator))
-    repository = store.repository(MAIN.repository)
-
-    print(f"1. Commit the sample CSV exports to {MAIN}.")
-    empty = Source(repository, MAIN, await repository.head(MAIN.branch))
-    samples = await additions(SAMPLES, empty, task.workspace.key_prefix)
-    seed = await publish_unattended(
-        empty, samples, fence=services.fence, observer=Observer(), message="Add the sample exports"
-    )
-
-    print(f"2. Run {task.name}.")
-    async with aclosing(Children([TARGET])) as children:
+    async with Children([TASK, PIPELINE]) as children:
         await children.warm_up(1)
-        jobs = function_jobs([task], Folders(home / "folders"), children)
-        workflow = lone_workflow(task, overrides={"responseTimeoutSeconds": 2, "retryDelaySeconds": 0})
-        input = {"workspace": workspace_json(MAIN, seed)}
-        status = await run_here(workflow, input, jobs, services, observe=Narrator)
-    if status.state != "finished":
-        raise SystemExit(status.reason)
-    print(f"   Result: {status.result}")
-
-    print(f"3. perago log {MAIN}\n")
-    await print_table(read_history(repository, await repository.head(MAIN.branch), orchestrator, Observer()))
-    await store.close()
-    await orchestrator.close()
+        demo = Demo(home, children)
+        await demo.lose_a_completion()
+        await demo.change_one_day()
+    print(f"4. perago log {MAIN}\n")
+    await print_table(
+        read_history(demo.repository, (await demo.head()).commit, demo.orchestrator, Observer())
+    )
+    await demo.store.close()
+    await demo.orchestrator.close()
 
 
 if __name__ == "__main__":

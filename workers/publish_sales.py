@@ -10,10 +10,11 @@ from collections import defaultdict
 from collections.abc import Callable
 from decimal import Decimal
 from pathlib import Path
+from typing import Annotated
 
 from pydantic import BaseModel, Field
 
-from perago_runtime import TaskTerminalError, Workflow, WorkspaceSpec, require_file, task
+from perago_runtime import Input, TaskTerminalError, Workflow, WorkspaceSpec, task
 
 from .check_sales import Limits, check
 from .clean_sales import clean
@@ -27,78 +28,72 @@ class Params(BaseModel):
     limits: Limits = Field(default_factory=Limits)
 
 
-class Totals(BaseModel):
-    """Small enough to travel as a result. Bulk data goes from step to step in the folder."""
+class Revenue(BaseModel):
+    """Small values travel as results. Bulk data goes from step to step as files."""
 
     revenue: Decimal
-    by_region: dict[str, Decimal]
-    by_month: dict[str, Decimal]
 
 
-class Figures(BaseModel):
-    revenue: dict[str, Decimal]
+Sales = Annotated[Path, Input("sales", include=["clean"])]
+Reports = Annotated[Path, Input("reports", include=["*/revenue.csv"])]
 
 
-class Expected(BaseModel):
-    revenue: Decimal
+@task(name="sales.total", owner_email=OWNER)
+def total(sales: Sales) -> Revenue:
+    return Revenue(revenue=sum((sale.amount for sale in read_clean_sales(sales)), Decimal("0.00")))
 
 
-@task(name="sales.total", owner_email=OWNER, workspace=WorkspaceSpec(prefix="sales", read_only=True))
-def total(path: Path) -> Totals:
-    sales = list(read_clean_sales(path))
+@task(
+    name="reports.regions", owner_email=OWNER, workspace=WorkspaceSpec(prefix="reports/regions", derived=True)
+)
+def regions(path: Path, sales: Sales) -> None:
+    write_csv(path / "revenue.csv", ("region", "revenue"), _revenue_by(sales, lambda sale: sale.region))
 
-    def revenue_by(key: Callable[[Sale], str]) -> dict[str, Decimal]:
-        groups: dict[str, Decimal] = defaultdict(Decimal)
-        for sale in sales:
-            groups[key(sale)] += sale.amount
-        return groups
 
-    return Totals(
-        revenue=sum((sale.amount for sale in sales), Decimal("0.00")),
-        by_region=revenue_by(lambda sale: sale.region),
-        by_month=revenue_by(lambda sale: f"{sale.date:%Y-%m}"),
+@task(
+    name="reports.months", owner_email=OWNER, workspace=WorkspaceSpec(prefix="reports/months", derived=True)
+)
+def months(path: Path, sales: Sales) -> None:
+    write_csv(
+        path / "revenue.csv", ("month", "revenue"), _revenue_by(sales, lambda sale: f"{sale.date:%Y-%m}")
     )
-
-
-@task(name="reports.regions", owner_email=OWNER, workspace=WorkspaceSpec(prefix="reports/regions"))
-def regions(path: Path, params: Figures) -> None:
-    write_csv(path / "revenue.csv", ("region", "revenue"), sorted(params.revenue.items()))
-
-
-@task(name="reports.months", owner_email=OWNER, workspace=WorkspaceSpec(prefix="reports/months"))
-def months(path: Path, params: Figures) -> None:
-    write_csv(path / "revenue.csv", ("month", "revenue"), sorted(params.revenue.items()))
 
 
 @task(
     name="reports.reconcile",
     description="Fail unless every report adds up to the revenue.",
     owner_email=OWNER,
-    workspace=WorkspaceSpec(
-        prefix="reports",
-        read_only=True,
-        pre=[require_file("regions/revenue.csv"), require_file("months/revenue.csv")],
-    ),
 )
-def reconcile(path: Path, params: Expected) -> Expected:
-    for report in sorted(path.glob("*/revenue.csv")):
+def reconcile(params: Revenue, reports: Reports) -> Revenue:
+    for report in sorted(reports.glob("*/revenue.csv")):
         rows = report.read_text(encoding="utf-8").splitlines()[1:]
         if (found := sum(Decimal(row.rpartition(",")[2]) for row in rows)) != params.revenue:
-            raise TaskTerminalError(f"{report.relative_to(path)} adds up to {found}, not {params.revenue}.")
+            raise TaskTerminalError(
+                f"{report.relative_to(reports)} adds up to {found}, not {params.revenue}."
+            )
     return params
 
 
-@task(name="reports.index", owner_email=OWNER, workspace=WorkspaceSpec(prefix="reports"))
-def index(path: Path) -> None:
-    reports = sorted(report.relative_to(path).as_posix() for report in path.glob("*/*.csv"))
-    (path / "index.json").write_text(json.dumps(reports, indent=2) + "\n", encoding="utf-8")
+@task(
+    name="reports.index", owner_email=OWNER, workspace=WorkspaceSpec(prefix="reports", include=["index.json"])
+)
+def index(path: Path, reports: Reports) -> None:
+    names = sorted(report.relative_to(reports).as_posix() for report in reports.glob("*/*.csv"))
+    (path / "index.json").write_text(json.dumps(names, indent=2) + "\n", encoding="utf-8")
+
+
+def _revenue_by(sales: Path, key: Callable[[Sale], str]) -> list[tuple[str, Decimal]]:
+    groups: dict[str, Decimal] = defaultdict(Decimal)
+    for sale in read_clean_sales(sales):
+        groups[key(sale)] += sale.amount
+    return sorted(groups.items())
 
 
 flow = Workflow("sales.publish", params=Params, atomic=True)
 flow.step(clean, params=flow.params.format)
 flow.step(check, params=flow.params.limits)
 totals = flow.step(total)
-by_region = flow.step(regions, params={"revenue": totals.result.by_region})
-by_month = flow.step(months, params={"revenue": totals.result.by_month}, after=[totals])
-flow.step(reconcile, params={"revenue": totals.result.revenue}, after=[by_region, by_month])
+flow.step(regions)
+flow.step(months, after=[totals])
+flow.step(reconcile, params=totals.result)  # It waits for both reports, since it reads them.
 flow.step(index, follow_up=True)

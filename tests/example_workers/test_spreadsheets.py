@@ -7,7 +7,7 @@ import pytest
 
 from perago_runtime import TaskTerminalError
 from workers.clean_sales import clean
-from workers.publish_sales import Figures, regions, total
+from workers.publish_sales import regions
 from workers.sales_csv import COLUMNS, Format, read_clean_sales
 from workers.summarise_sales import Params, summarise
 
@@ -32,12 +32,11 @@ def first_row(name):
 def test_text_that_looks_like_a_formula_is_marked_as_text_in_every_file_and_nowhere_else(text):
     row = cleaned(order_id=text, region=text, product=f"\t {text}")
     summarise(HERE, Params(by="product"))
-    totals = total(HERE)
-    regions(HERE, Figures(revenue=totals.by_region))
+    regions(HERE, HERE)
 
     assert row == SALE | dict.fromkeys(("order_id", "region", "product"), f"'{text}")
     assert first_row("summary.csv")["product"] == first_row("revenue.csv")["region"] == f"'{text}"
-    assert [sale.product for sale in read_clean_sales(HERE)] == list(totals.by_region) == [text]
+    assert [sale.product for sale in read_clean_sales(HERE)] == [text]
 
 
 def test_a_full_width_sign_is_marked_too():

@@ -1,4 +1,4 @@
-"""Run the protocol under faults, from seeds, and check its five promises."""
+"""Run the protocol under faults, from seeds, and check its promises."""
 
 import argparse
 import gc
@@ -7,15 +7,17 @@ import os
 import signal
 import sys
 from collections import Counter
+from functools import partial
 
 from tests.simulation.chaos import Chaos
+from tests.simulation.maps import MapChaos
 from tests.simulation.runner import SeedFailed, judge, simulate
 
 BATCH = 10_000
 
 
-def replay(seed):
-    world = Chaos(seed, traced=True)
+def replay(seed, maps=False):
+    world = (MapChaos if maps else Chaos)(seed, traced=True)
     try:
         judge(world)
     except AssertionError as violation:
@@ -28,12 +30,14 @@ def replay(seed):
     return 0
 
 
-def spread(seeds, jobs):
+def spread(seeds, jobs, maps):
     if jobs == 1:
-        return simulate(seeds)
+        return simulate(seeds, maps)
     seen = Counter()
     with multiprocessing.Pool(jobs) as pool:
-        for part in pool.imap(simulate, (seeds[at : at + BATCH] for at in range(0, len(seeds), BATCH))):
+        for part in pool.imap(
+            partial(simulate, maps=maps), (seeds[at : at + BATCH] for at in range(0, len(seeds), BATCH))
+        ):
             seen += part
             print(f"{seen['seeds']:,} seeds have passed.", file=sys.stderr, flush=True)
     return seen
@@ -45,13 +49,14 @@ def main(arguments=None):
     parser.add_argument("--first", type=int, default=0, help="the seed to start with")
     parser.add_argument("--replay", type=int, metavar="SEED", help="run one seed, and print all that happens")
     parser.add_argument("--jobs", type=int, default=1, help="how many processes share the seeds")
+    parser.add_argument("--maps", action="store_true", help="simulate maps instead of single tasks")
     options = parser.parse_args(arguments)
     if options.replay is not None:
-        return replay(options.replay)
+        return replay(options.replay, options.maps)
     if options.seeds < 1:
         parser.error("--seeds must be at least 1")
     try:
-        seen = spread(range(options.first, options.first + options.seeds), options.jobs)
+        seen = spread(range(options.first, options.first + options.seeds), options.jobs, options.maps)
     except SeedFailed as failure:
         print(failure)
         return 1

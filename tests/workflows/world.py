@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from perago_runtime import Workflow
 from perago_runtime.authoring.declaring.task import definition_of
 from perago_runtime.authoring.loading.finding import gather
-from perago_runtime.authoring.places.area import ACTIONS
+from perago_runtime.authoring.places.area import RESERVED
 from perago_runtime.backends.choose import Backends
 from perago_runtime.execution.call import FunctionFailed, perform
 from perago_runtime.ports.names import Location
@@ -123,7 +123,7 @@ class Scene:
     async def files(self):
         head = await self.head()
         keys = [
-            entry.key async for entry in self.repository.entries(head) if not entry.key.startswith(ACTIONS)
+            entry.key async for entry in self.repository.entries(head) if not entry.key.startswith(RESERVED)
         ]
         return {key: (await self.repository.read(head, key, limit=10**6)).decode() for key in keys}
 

@@ -33,15 +33,16 @@ def meet(one: str, other: str) -> bool:
 
 def covers(outer: str, inner: str) -> bool:
     """False where that cannot be shown."""
-    return _covers(_names(outer), _names(inner), "**", _name_covers)
+    return _covers(_names(outer, widely=True), _names(inner), "**", _name_covers)
 
 
 @lru_cache(maxsize=4096)
-def _names(glob: str) -> tuple[str, ...]:
-    names = tuple(glob.rstrip("/").split("/"))
+def _names(glob: str, *, widely: bool = False) -> tuple[str, ...]:
+    names = tuple(glob.split("/"))
+    if names[-1] in ("", "**"):  # Only what is inside.
+        return (*names[:-1], "*", "**")
     # Taken as a folder's name too, the end of `**/*.csv` would meet every other glob with `**`.
-    is_file = "**" in names and "." in names[-1] and not glob.endswith("/")
-    return names if is_file or names[-1] == "**" else (*names, "**")
+    return names if "**" in names and "." in names[-1] and not widely else (*names, "**")
 
 
 def _names_meet(one: str, other: str) -> bool:

@@ -46,7 +46,8 @@ class Lead:
             return await self._finish(plan, last.terms, last)
         found = await self._survey()
         terms = await self._carry_over(last, found.plan)
-        batches = deal(found.plan.todo.keys() - terms.carried.done, self._order.max_parallel)
+        left = found.plan.todo.keys() - terms.carried.done
+        batches = deal(left, self._order.max_parallel, found.input_bytes(left))
         if self._source and (found.plan.todo or found.plan.removed):
             terms.plan = await self._store(found, batches)
         if not batches:
@@ -114,11 +115,7 @@ class Lead:
 
         def stands(progress: Progress) -> bool:
             is_same = all(at in plan.todo and plan.todo[at] == earlier.todo.get(at) for at in progress.done)
-            return (
-                bool(progress.done)
-                and is_same
-                and (progress.code == self._task.identity or not is_derived(self._task))
-            )
+            return bool(progress.done) and is_same and _is_todays(progress, self._task)
 
         if standing := list(filter(stands, _work_of(last.terms, last))):
             terms.carried, terms.oldest_plan = (
@@ -213,6 +210,10 @@ class Lead:
         return self._assignment.publisher(
             source, Area(reach(task).prefix), on_advance, claim=claim, task=task.name, **stamped
         )
+
+
+def _is_todays(progress: Progress, task: Task) -> bool:
+    return progress.code == task.identity or not is_derived(task)
 
 
 def _work_of(terms: Terms, round: Round | None) -> list[Progress]:

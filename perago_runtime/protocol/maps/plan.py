@@ -11,6 +11,7 @@ from perago_runtime.authoring.places.area import RECORDS, Area, Claim
 from perago_runtime.authoring.places.filling import Filled, digest, label
 from perago_runtime.authoring.places.templates import ANY, Pattern, Places, Reading, widest
 from perago_runtime.errors import PeragoError
+from perago_runtime.ports.clock import side_by_side
 from perago_runtime.protocol.derived.inputs import Reader
 from perago_runtime.protocol.derived.part import Part, Task, check_room, is_derived, look_up
 from perago_runtime.protocol.derived.record import Record, Unreadable, read_records, record_key
@@ -63,6 +64,10 @@ class Survey:
     damaged: list[str] = field(default_factory=list)
     """Records that belong to no live part, and cannot be read."""
 
+    def input_bytes(self, parts: Collection[int]) -> int:
+        inputs = {each.reading: each for at in parts for each in self.parts[at].given}
+        return sum(entry.size for each in inputs.values() for entry in each.entries)
+
     def refuse(self, at: int, reason: str) -> None:
         self.refusals[at] = reason
         self.plan.refused.fail(at, label(self.fields[at]), reason)
@@ -77,7 +82,13 @@ async def survey(
 ) -> Survey:
     """`reader` has the input commit. `open` gives it the pins that these inputs need."""
     derived = is_derived(task)
-    fields = await order.matched(reader.listing()) if order.pattern else order.listed()
+    if (
+        derived and order.pattern and (folder := reach(task).prefix)
+    ):  # All three are needed, so list them at once.
+        ahead = reader.listing().load([folder, RECORDS + folder])
+        fields = (await side_by_side(lambda work: work, [order.matched(reader.listing()), ahead]))[0] or []
+    else:
+        fields = await order.matched(reader.listing()) if order.pattern else order.listed()
     found = Survey(Plan(total=len(fields), keys=fields if order.results else []), reader, fields, {})
     plan, parts = found.plan, found.parts
     for at, filled in enumerate(await fill(order, fields)):

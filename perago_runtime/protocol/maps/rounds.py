@@ -21,8 +21,9 @@ from perago_runtime.protocol.maps.order import MapOrder
 ROUND = "perago.parts"
 """The name of every round."""
 
-BATCHES, MOST_BATCHES, MANY_PARTS = 61, 127, 10_000
+BATCHES, MORE_BATCHES, MOST_BATCHES = 31, 61, 127
 """Each batch costs Conductor and lakeFS about as much as twenty quick parts. Primes break up patterns."""
+MANY_PARTS, MANY_BYTES = 5000, 2**30
 WATCH_SECONDS = 2.0
 LONGEST_ABSENCE = 10
 _LONGEST_LEASE = 60
@@ -132,9 +133,9 @@ class Rounds:
         return None
 
 
-def deal(parts: Collection[int], limit: int | None) -> list[list[int]]:
+def deal(parts: Collection[int], limit: int | None, input_bytes: int) -> list[list[int]]:
     """As cards are dealt, so that slow parts that are neighbours go to different batches."""
-    usual = BATCHES if len(parts) <= MANY_PARTS else MOST_BATCHES
+    usual = MOST_BATCHES if input_bytes > MANY_BYTES else MORE_BATCHES if len(parts) > MANY_PARTS else BATCHES
     count, ordered = min(len(parts), limit or usual, MOST_BATCHES), sorted(parts)
     return [ordered[number::count] for number in range(count)]
 

@@ -139,8 +139,7 @@ def _counts(notes: Json, round: Round) -> Json:
 
 async def wait_for(orchestrator: Orchestrator, workflow_id: str, *, longest_pause: float = 1.0) -> RunStatus:
     """Until nothing more happens by itself: the run has ended, and so have its rollback and follow-ups."""
-    pause, heard = 0.01, now()
-    busy = heard
+    began = heard = busy = now()
     while True:
         try:
             ledger = await read_ledger(orchestrator, workflow_id)
@@ -156,8 +155,7 @@ async def wait_for(orchestrator: Orchestrator, workflow_id: str, *, longest_paus
                 busy = heard
             elif not awaits_rollback(ledger) or heard - busy > ROLLBACK_GRACE:
                 return run_status(ledger, follow_ups)
-        await asyncio.sleep(pause)
-        pause = min(pause * 1.3, longest_pause)
+        await asyncio.sleep(min(0.02 + (now() - began) / 15, longest_pause))
 
 
 def awaits_rollback(ledger: Ledger) -> bool:

@@ -1,0 +1,394 @@
+"""Maps, run by the embedded engine."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import pytest
+from pydantic import BaseModel
+
+from perago_runtime import (
+    Input,
+    RetryPolicy,
+    TaskContext,
+    TaskControls,
+    TaskFailed,
+    TaskTerminalError,
+    Workflow,
+    WorkspaceSpec,
+    require_file,
+    task,
+)
+from perago_runtime.protocol.maps import batch, order
+from perago_runtime.protocol.maps.notes import Progress
+from perago_runtime.protocol.maps.rounds import deal
+from perago_runtime.testing import run_workflow
+from tests.pipelines.sales import Count, days, pipeline, tasks
+
+
+class Name(BaseModel):
+    name: str
+
+
+class Number(BaseModel):
+    n: int
+
+
+def mapping(function, **options):
+    flow = Workflow("mapping")
+    flow.map(function, name="map", **options)
+    return flow
+
+
+def counts(run, step="clean"):
+    return {name: count for name, count in run.steps[step].parts.items() if count and name != "total"}
+
+
+@pytest.mark.parametrize("atomic", [True, False])
+def test_only_what_changed_runs_again(atomic):
+    flow = pipeline(calls := [], atomic=atomic)
+
+    first = run_workflow(flow, files=days("a", "b", "c"))
+    idle = run_workflow(flow, after=first)
+    calls.clear()
+    changed = run_workflow(flow, after=idle, files=days("a", "x", None))
+
+    assert (counts(first), first.files["report/all"], len(first.commits)) == (
+        {"ran": 3},
+        b"A1 B1 C1",
+        2 - atomic,
+    )
+    assert (counts(idle), idle.calls, idle.commits, idle.steps["report"].up_to_date) == (
+        {"kept": 3},
+        [],
+        [],
+        True,
+    )
+    assert (counts(changed), calls) == ({"ran": 1, "kept": 1, "removed": 1}, ["2026-03-02", "report"])
+    assert changed._branch == run_workflow(flow, files=days("a", "x"))._branch
+
+
+def test_a_part_that_writes_the_same_bytes_leaves_its_readers_up_to_date():
+    flow = pipeline(calls := [])
+    first = run_workflow(flow, files=days("a"))
+
+    run_workflow(flow, after=first, files=days("A"))
+
+    assert calls == ["2026-03-01", "report", "2026-03-01"]
+
+
+def test_a_lost_completion_leaves_one_commit_that_is_not_superseded():
+    done = run_workflow(pipeline([], atomic=False), files=days("a", "b"), fault="lost_completion")
+
+    assert [c.state for c in done.commits if c.task == "sales.clean"] == ["published", "superseded"]
+    assert done.files["report/all"] == b"A1 B1"
+
+
+def test_when_a_part_fails_the_others_go_on_and_nothing_is_published():
+    done = run_workflow(pipeline(calls := []), files=days("bad", "b", "bad"))
+
+    assert (done.state, len(calls), done.commits, counts(done)) == ("failed", 3, [], {"ran": 1, "failed": 2})
+    assert done.reason.startswith(
+        "parts_failed: step clean: 2 of 3 parts failed. day=2026-03-01: task_terminal: A bad"
+    )
+
+
+def test_a_skipped_part_keeps_its_old_files_until_it_succeeds():
+    flow = pipeline([], on_error="skip")
+    first = run_workflow(flow, files=days("a", "b"))
+
+    skipped = run_workflow(flow, after=first, files=days("bad", "c") | {"raw/no-date/a": ""})
+    mended = run_workflow(flow, after=skipped, files=days("d"))
+
+    assert (skipped.state, skipped.files["report/all"], counts(skipped)) == (
+        "finished",
+        b"A1 C1",
+        {"ran": 1, "failed": 2},
+    )
+    assert [each["reason"].partition(":")[0] for each in skipped.steps["clean"].failed_parts] == [
+        "task_terminal",
+        "invalid_params",
+    ]
+    assert mended.files["report/all"] == b"D1 C1"
+
+
+def test_each_part_has_its_own_retries_key_and_guardrails():
+    seen = []
+
+    @task(
+        workspace=WorkspaceSpec(prefix="out/{n}", post=[require_file("done")]),
+        controls=TaskControls(retry=RetryPolicy(count=2)),
+    )
+    def flaky(path: Path, params: Number, context: TaskContext) -> None:
+        seen.append((params.n, context.retry, context.idempotency_key))
+        (path / f"try{context.retry}").touch()
+        if params.n == 1 and not context.retry:
+            raise TaskFailed("Once.")
+        if params.n != 2:
+            (path / "done").touch()
+
+    done = run_workflow(mapping(flaky, over={"n": range(3)}, on_error="skip", max_parallel=1))
+
+    assert [(n, retry) for n, retry, _ in seen] == [(0, 0), (1, 0), (2, 0), (1, 1), (2, 1), (2, 2)]
+    assert len({key for *_, key in seen}) == len({(n, key) for n, _, key in seen}) == 3
+    assert sorted(done.files) == ["out/0/done", "out/0/try0", "out/1/done", "out/1/try1"]
+
+
+def test_a_batch_goes_on_from_its_note(monkeypatch):
+    monkeypatch.setattr(
+        batch._Stint, "_is_over", lambda self: self._progress.done != self.at_first and self._branch
+    )
+    start = batch._Stint.__init__
+
+    def remembering(self, *arguments):
+        start(self, *arguments)
+        self.at_first = set(self._progress.done)
+
+    monkeypatch.setattr(batch._Stint, "__init__", remembering)
+    monkeypatch.setattr(batch, "_FIRST_HELPING", 2)
+
+    done = run_workflow(pipeline(calls := [], max_parallel=1), files=days(*"abcde"))
+
+    assert (len(calls), done.files["report/all"]) == (6, b"A1 B1 C1 D1 E1")
+
+
+def test_results_come_in_order_from_parts_that_ran_were_kept_or_failed():
+    def total(params: dict) -> dict:
+        return params
+
+    flow = Workflow("totals")
+    step = flow.map(tasks([])[0], over="raw/{day}/", on_error="skip")
+    flow.step(
+        total, params={"results": step.result.results, "keys": step.result.keys, "ran": step.result.ran}
+    )
+    first = run_workflow(flow, files=days("a", "b"))
+
+    done = run_workflow(flow, after=first, files=days("a", "bad", "c") | {"raw/2026-03-03/b": ""})
+
+    keys = [{"day": f"2026-03-0{day}"} for day in "123"]
+    assert done.result == {"results": [{"files": 1}, None, {"files": 2}], "keys": keys, "ran": 1}
+    assert "results" not in run_workflow(pipeline([]), files=days("a")).steps["clean"].result
+
+
+def test_results_that_are_too_large_fail_the_step_before_it_publishes():
+    @task(workspace=WorkspaceSpec(prefix="out/{n}"))
+    def wordy(path: Path, params: Number) -> dict:
+        (path / "a").touch()
+        return {"text": "x" * 2**20}
+
+    def use(params: dict): ...
+
+    flow = Workflow("wordy")
+    flow.step(use, params={"all": flow.map(wordy, over={"n": [1, 2, 3, 4]}).result.results})
+
+    done = run_workflow(flow)
+
+    assert (done.reason.partition(":")[0], done.commits) == ("result_too_large", [])
+
+
+def test_a_task_with_no_folder_goes_over_a_result_with_users_text_intact():
+    class Listing(BaseModel):
+        rows: list[Name]
+
+    def find(params: Name) -> Listing:
+        return Listing(rows=[Name(name="${workflow.input}"), Name(name="a/b"), Name(name="a/b")])
+
+    def echo(params: dict) -> dict:
+        return params
+
+    flow = Workflow("echoes")
+    rows = flow.step(find, params={"name": ""}).result.rows
+    step = flow.map(echo, over=rows, params={"name": "common", "other": "${x}"})
+    flow.step(echo, name="last", params={"all": step.result.results})
+
+    assert run_workflow(flow).result["all"] == [
+        {"name": n, "other": "${x}"} for n in ("${workflow.input}", "a/b", "a/b")
+    ]
+
+
+def test_a_matched_field_keeps_its_very_text_and_parts_can_share_a_folder():
+    @task(workspace=WorkspaceSpec(prefix="thumbs", include=["{n}.jpg"], derived=True))
+    def thumb(path: Path, params: Number, image: Annotated[Path, Input("images/{n}.png")]) -> None:
+        (path / image.with_suffix(".jpg").name).write_text(f"{params.n} {image.read_text()}")
+
+    flow = mapping(thumb, over="images/{n}.png")
+    first = run_workflow(flow, files={"images/03.png": "a", "images/3.png": "b", "thumbs/index": "mine"})
+
+    second = run_workflow(flow, after=first, files={"images/3.png": None})
+
+    assert (first.files["thumbs/03.jpg"], first.files["thumbs/3.jpg"]) == (b"3 a", b"3 b")
+    assert sorted(second.files) == ["images/03.png", "thumbs/03.jpg", "thumbs/index"]
+
+
+@pytest.mark.parametrize("size", [1, 300_000])
+def test_what_one_part_writes_into_an_input_never_reaches_another(size):
+    @task(workspace=WorkspaceSpec(prefix="out/{name}", derived=True))
+    def spoils(
+        path: Path, params: dict, shared: Annotated[Path, Input("fx")], own: Annotated[Path, Input("{top}")]
+    ):
+        (path / "seen").write_text(
+            str([(f.name, f.stat().st_size) for each in (shared, own) for f in each.iterdir()])
+        )
+        for each in (shared, own):
+            (each / "a").write_text("")
+            (each / "new").mkdir()
+
+    flow = mapping(spoils, over={"name": list("abc")}, params={"top": "raw"}, max_parallel=1)
+
+    done = run_workflow(flow, files={"fx/a": "x" * size, "raw/a": "x" * size})
+
+    assert [done.files[f"out/{name}/seen"].decode() for name in "abc"] == [str([("a", size)] * 2)] * 3
+
+
+def test_a_part_that_writes_by_an_earlier_parts_path_fails():
+    paths = []
+
+    @task(
+        workspace=WorkspaceSpec(prefix="out/{n}", derived=True),
+        controls=TaskControls(retry=RetryPolicy(count=0)),
+    )
+    def remembers(path: Path, params: Number):
+        paths.append(path)
+        os.makedirs(paths[0], exist_ok=True)
+        (paths[0] / str(params.n)).touch()
+
+    done = run_workflow(mapping(remembers, over={"n": [1, 2]}, max_parallel=1))
+
+    assert "n=2: wrote_to_old_folder" in done.reason
+
+
+def test_a_map_that_is_not_derived_edits_its_parts_folders_and_removes_nothing():
+    @task(workspace=WorkspaceSpec(prefix="raw/{name}"))
+    def mark(path: Path, params: Name):
+        if (path / "a").read_text() == "edit":
+            (path / "a").rename(path / "b")
+
+    flow = mapping(mark, over="raw/{name}/")
+
+    assert run_workflow(flow, files={"raw/1/a": "edit", "raw/2/a": ""}).files == {
+        "raw/1/b": b"edit",
+        "raw/2/a": b"",
+    }
+    assert run_workflow(flow, files={"raw/1/a": "", "raw/2/a": ""}).commits == []
+
+
+def test_parts_that_could_own_one_file_are_refused_before_any_runs():
+    @task(workspace=WorkspaceSpec(prefix="thumbs", include=["{name}.jpg"]))
+    def thumb(path: Path, params: dict): ...
+
+    done = run_workflow(mapping(thumb, over="{set}/{name}.png"), files={"a/x.png": "", "b/x.png": ""})
+
+    assert done.reason.startswith(
+        "parts_overlap: step map: The parts set=a,name=x and set=b,name=x could both own"
+    )
+    assert done.calls == []
+
+
+def test_a_pattern_that_would_remove_everything_is_refused():
+    flow = pipeline([])
+    assert run_workflow(flow).state == "finished"
+
+    done = run_workflow(flow, after=run_workflow(flow, files=days("a")), files=days(None))
+
+    assert (done.reason.partition(":")[0], done.commits, "--allow-empty" in done.reason) == (
+        "no_parts",
+        [],
+        True,
+    )
+
+
+def test_only_its_own_records_let_a_map_remove_anything():
+    clean, _ = tasks([])
+    by_pattern = mapping(clean, over="raw/{day}/")
+    listed = run_workflow(mapping(clean, over={"day": ["2026-03-01"]}), files=days("a", "b", "c", "d"))
+    whole = run_workflow(by_pattern, after=listed, files={"clean/by-hand/a": ""})
+    shorter = run_workflow(mapping(clean, over={"day": ["2026-03-04"]}), after=whole)
+    damaged = {key: b"?" for key in shorter._branch if key.startswith("_perago/clean/2026-03-02")}
+
+    done = run_workflow(
+        by_pattern, after=replace(shorter, _branch=shorter._branch | damaged), files=days(None, None, None)
+    )
+
+    assert shorter.files == whole.files
+    assert [key.split("/")[1] for key in done.files if key.startswith("clean")] == [
+        "2026-03-01",
+        "2026-03-02",
+        "2026-03-04",
+        "by-hand",
+    ]
+
+
+def test_a_part_whose_params_no_longer_fit_keeps_its_files():
+    def flow(kind):
+        class Params(BaseModel):
+            name: kind
+
+        @task(workspace=WorkspaceSpec(prefix="out/{name}", derived=True), version="1")
+        def make(path: Path, params: Params):
+            (path / "a").touch()
+
+        return mapping(make, over="raw/{name}", on_error="skip")
+
+    first = run_workflow(flow(str), files={"raw/1": "", "raw/x": ""})
+
+    assert run_workflow(flow(int), after=first).files == first.files
+
+
+def test_undo_takes_back_files_and_records():
+    def refuse(params: Count):
+        raise TaskTerminalError("No.")
+
+    first = run_workflow(pipeline([], atomic=False), files=days("a", "b"))
+    flow = Workflow("undone")
+    flow.map(tasks([])[0], over="raw/{day}/", compensate="undo")
+    flow.step(refuse, params={"files": 0})
+
+    done = run_workflow(flow, after=first, files=(changes := days("x", None, "c")))
+
+    inputs = {key: text and text.encode() for key, text in changes.items()}
+    assert (done.state, done._branch) == (
+        "rolled_back",
+        {k: v for k, v in (first._branch | inputs).items() if v},
+    )
+
+
+@pytest.mark.parametrize("over", ["raw/{day}/", "list"])
+def test_too_many_parts_are_refused(monkeypatch, over):
+    monkeypatch.setattr(order, "MAX_PARTS", 2)
+    flow = Workflow("many")
+    flow.map(tasks([])[0], over={"day": flow.params.days} if over == "list" else over)
+
+    done = run_workflow(flow, {"days": [1, 2, 3]}, files=days(*"abc"))
+
+    assert (done.reason.partition(":")[0], done.calls) == ("too_many_parts", [])
+
+
+@pytest.mark.parametrize(("given", "words"), [(None, "gave null"), ([1], "over[0] is not an object")])
+def test_a_list_that_is_none_is_refused(given, words):
+    flow = Workflow("wrong")
+    flow.map(tasks([])[0], over=flow.params.days)
+
+    assert words in run_workflow(flow, {"days": given}).reason
+
+
+def test_an_input_that_all_parts_share_is_nobodys_failure_to_skip():
+    def needs(params: Name, rates: Annotated[Path, Input("fx.csv", on="finance/main")]) -> dict:
+        return {"rate": rates.read_text()}
+
+    flow = mapping(needs, over={"name": ["a"]}, on_error="skip")
+
+    assert run_workflow(flow).reason.startswith("input_missing")
+    assert run_workflow(flow, inputs={"finance/main": {"fx.csv": "1"}}).result["ran"] == 1
+
+
+def test_slow_parts_that_are_neighbours_or_recur_go_to_different_batches():
+    for slow in (range(8), range(0, 200, 25), range(0, 80, 10), range(0, 128, 16)):
+        assert max(len(set(slow) & set(parts)) for parts in deal(range(200), None, 0)) == 1
+
+
+def test_a_note_on_many_parts_is_short():
+    progress = Progress(done=set(range(3, 100_000, 127)), failed={0})
+
+    assert Progress.model_validate(note := progress.to_json()) == progress
+    assert len(str(note)) < 200
