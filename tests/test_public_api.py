@@ -13,9 +13,10 @@ from tests.support import CHECKOUT
 
 # Each of these is a promise. Add to the list, but never take from it.
 PUBLIC = """
-    ExecutionLimits GuardrailViolation MetricRecorder MetricSpec PeragoError PublishBudget PublishFenceError
+    ExecutionLimits GuardrailViolation Input MetricRecorder MetricSpec PeragoError PublishBudget
+    PublishFenceError
     RetryPolicy TaskContext TaskControls TaskDefinitionError TaskExecutionError TaskFailed TaskInputError
-    TaskTerminalError Input
+    TaskTerminalError
     TimeoutPolicy Workflow WorkspaceSpec __version__ build_taskdef forbid_glob history require_dir
     require_file require_glob submit task testing transaction
 """.split()  # noqa: SIM905

@@ -35,7 +35,7 @@ class Revenue(BaseModel):
 
 
 Sales = Annotated[Path, Input("sales", include=["clean"])]
-Reports = Annotated[Path, Input("reports", include=["*/revenue.csv"])]
+Reports = Annotated[Path, Input("reports", include=["regions", "months"])]
 
 
 @task(name="sales.total", owner_email=OWNER)

@@ -141,7 +141,7 @@ class Forecaster:
         return outlook
 
     async def _map(self, name: str, reference: str, task: TaskOutline, order: MapOrder) -> Outlook:
-        fill = parts_filler(self._ask, self._location and str(self._location))
+        fill = parts_filler(self._ask, task, self._location)
         found = await survey(order, task, fill, self._reader, self._pinned, force=False)
         plan, parts = found.plan, self._parts(found)
         may_grow = bool(order.pattern and self._are_changing([[Pattern(order.pattern).area]]))

@@ -20,12 +20,11 @@ from pydantic import TypeAdapter
 from perago_runtime.authoring.declaring.controls import TaskControls
 from perago_runtime.authoring.declaring.guardrails import check_guardrails
 from perago_runtime.authoring.declaring.specs import MetricSpec, WorkspaceSpec
-from perago_runtime.authoring.declaring.steps import writes
 from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.authoring.declaring.workflow import declared
 from perago_runtime.authoring.loading.finding import Loaded
 from perago_runtime.authoring.loading.sources import code_digest, code_files, extra_code
-from perago_runtime.authoring.places.filling import Filled, check_apart, digest, label
+from perago_runtime.authoring.places.filling import Filled, check_apart, digest
 from perago_runtime.authoring.places.templates import Places
 from perago_runtime.errors import TaskInputError
 
@@ -111,38 +110,21 @@ def fill_task(loaded: Loaded, name: str, params: dict[str, Any], location: str |
     templates = _named(loaded, name).templates
     filled = templates.fill(params, templates.fields())
     if templates.derived:
-        check_apart([filled.places], [""], derived=True, location=location)
+        check_apart([filled.places], [{}], derived=True, location=location)
     return filled
 
 
 def fill_parts(
-    loaded: Loaded,
-    name: str,
-    common: dict[str, Any],
-    parts: list[dict[str, Any]],
-    matched: bool,
-    location: str | None,
+    loaded: Loaded, name: str, common: dict[str, Any], parts: list[dict[str, Any]], matched: bool
 ) -> list[Filled | str]:
     """For each part, its places or else the reason why its params do not fit."""
-    task, found = _named(loaded, name), list[Filled | str]()
-    fields = task.templates.fields(mapped=True)
+    templates, found = _named(loaded, name).templates, list[Filled | str]()
+    fields = templates.fields(mapped=True)
     for part in parts:
         try:
-            found.append(task.templates.fill(common | part, fields, part if matched else None))
+            found.append(templates.fill(common | part, fields, part if matched else None))
         except TaskInputError as error:
             found.append(error.describe())
-    if writes(task):
-        fit = [
-            (each.places, label(part))
-            for each, part in zip(found, parts, strict=True)
-            if isinstance(each, Filled)
-        ]
-        check_apart(
-            [p for p, _ in fit],
-            [words for _, words in fit],
-            derived=task.templates.derived,
-            location=location,
-        )
     return found
 
 

@@ -9,13 +9,15 @@ from functools import partial
 from typing import Any
 
 from perago_runtime.authoring.declaring.controls import PublishBudget
-from perago_runtime.authoring.places.filling import Filled
+from perago_runtime.authoring.places.filling import Filled, check_apart
+from perago_runtime.authoring.places.templates import Places
 from perago_runtime.errors import PeragoError
 from perago_runtime.execution.call import Call, FunctionFailed, Runner
 from perago_runtime.execution.launch_folder import file_time, written_since
 from perago_runtime.execution.outline import Ask, TaskOutline, fill_parts, fill_task
 from perago_runtime.ports import wire
 from perago_runtime.ports.directions import Directions, idempotency_key
+from perago_runtime.ports.names import Location
 from perago_runtime.ports.orchestrator import Delivery, Json, Run
 from perago_runtime.protocol.attempt import work_in_folder
 from perago_runtime.protocol.derived.inputs import Reader, pins_for, stamped_inputs
@@ -40,6 +42,8 @@ from perago_runtime.threads import in_thread
 from perago_runtime.worker.desk import Desk
 from perago_runtime.workspace.folders import Folders
 
+_FILLED_AT_ONCE = 1000
+
 
 @dataclass(frozen=True, slots=True)
 class FunctionJob:
@@ -60,7 +64,7 @@ class FunctionJob:
     async def work(self, assignment: Assignment) -> Json:
         task = self.task
         if assignment.directions.batch:
-            return await work_on_batch(assignment, self, parts_filler(self.ask, None))
+            return await work_on_batch(assignment, self, parts_filler(self.ask))
         if not self.uses_store:
             return {"result": await assignment.reportable(await self._call(assignment, None, {}))}
         own = wire.read_workspace(assignment.input).location if task.workspace else None
@@ -157,9 +161,19 @@ class _Calls:
         await self.log.write(heading + "\n".join([*self.log.last_words, words.rstrip() or error.describe()]))
 
 
-def parts_filler(ask: Ask, location: str | None) -> Fill:
+def parts_filler(ask: Ask, planning: TaskOutline | None = None, location: Location | None = None) -> Fill:
+    """For `planning` a task's map, it also refuses parts that overlap."""
+
     async def fill(order: MapOrder, parts: list[dict[str, Any]]) -> list[Filled | str]:
-        return await ask(fill_parts, order.task, order.params or {}, parts, bool(order.pattern), location)
+        found: list[Filled | str] = []
+        for at in range(0, len(parts), _FILLED_AT_ONCE):
+            some = parts[at : at + _FILLED_AT_ONCE]
+            found += await ask(fill_parts, order.task, order.params or {}, some, bool(order.pattern))
+        if planning and publishes(planning):
+            places = [each.places if isinstance(each, Filled) else Places() for each in found]
+            derived, own = is_derived(planning), location and str(location)
+            await in_thread(lambda: check_apart(places, parts, derived=derived, location=own))
+        return found
 
     return fill
 

@@ -248,7 +248,7 @@ class Job:
         return await Lead(assignment, MapOrder.model_validate(assignment.params), self.task, self._fill).run()
 
     async def _fill(self, order, parts):
-        return fill_parts(RELEASES[self.version][1], "clean", {}, parts, True, None)
+        return fill_parts(RELEASES[self.version][1], "clean", {}, parts, True)
 
     @asynccontextmanager
     async def desk(self, assignment, source, parts):

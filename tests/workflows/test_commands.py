@@ -263,7 +263,7 @@ def test_a_target_means_its_outermost_workflow_and_brings_the_tasks_that_it_uses
     assert {task.name for task in load(["outer.py:outer"]).tasks} == {
         f"{name}.{n}" for n in ("hold", "release", "sign")
     }
-    with pytest.raises(UsageError, match="holds 2 workflows"):
+    with pytest.raises(UsageError, match="holds 3 workflows"):
         load_one(str(WORKERS))
     with pytest.raises(PeragoError, match="Two workflows are named 'x'"):
         load(["twins.py"])

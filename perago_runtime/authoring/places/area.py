@@ -6,7 +6,7 @@ import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 from perago_runtime.authoring.places import globs
 from perago_runtime.authoring.places.selection import Selection
@@ -129,26 +129,30 @@ def few_starts(starts: Iterable[str]) -> list[str]:
 def meetings(owned: Sequence[Area], read: Sequence[Area] = ()) -> Iterator[tuple[int, int]]:
     """Pairs of areas that meet, of which at least one is owned, by their places in both lists together."""
     areas = [*owned, *read]
+    ending = cache(lambda at: _ending(areas[at]))
     open: list[tuple[str, list[int], list[int]]] = []  # Each start begins the next. Its owned and read areas.
     for start, at in sorted({(start, at) for at, area in enumerate(areas) for start in area.starts()}):
         while open and not start.startswith(open[-1][0]):
             open.pop()
         for _, owners, readers in open:
             for other in owners + readers if at < len(owned) else owners:
-                if other != at and not _end_apart(areas[at], areas[other]) and areas[at].meets(areas[other]):
+                if (
+                    other != at
+                    and not _end_apart(ending(at), ending(other))
+                    and areas[at].meets(areas[other])
+                ):
                     yield min(at, other), max(at, other)
         if not (open and open[-1][0] == start):
             open.append((start, [], []))
         (open[-1][1] if at < len(owned) else open[-1][2]).append(at)
 
 
-def _end_apart(one: Area, other: Area) -> bool:
+def _end_apart(one: tuple[str, str], other: tuple[str, str]) -> bool:
     """A quick answer for parts such as `*_{name}.csv`, which all start alike."""
-    (shape, end), (other_shape, other_end) = _ending(one), _ending(other)
+    (shape, end), (other_shape, other_end) = one, other
     return shape == other_shape and not end.endswith(other_end) and not other_end.endswith(end)
 
 
-@lru_cache(maxsize=2**17)
 def _ending(area: Area) -> tuple[str, str]:
     """All but its last name, and the text that this ends with."""
     folder, _, name = area.patterns()[0].rpartition("/")

@@ -94,7 +94,7 @@ class Templates:
 
 
 def check_apart(
-    parts: Sequence[Places], labels: Sequence[str], *, derived: bool, location: str | None
+    parts: Sequence[Places], fields: Sequence[Mapping[str, Any]], *, derived: bool, location: str | None
 ) -> None:
     """Raise if two parts could own one path, or if a derived one would empty an input."""
     owned = [(at, part.area) for at, part in enumerate(parts) if part.area]
@@ -106,13 +106,13 @@ def check_apart(
         (one, area), (other, met) = everything[first], everything[second]
         if second < len(owned):
             raise PeragoError(
-                f"The parts {labels[one]} and {labels[other]} could both own a file: they own {area} and "
-                f"{met}. Nothing has run. Put each field in the prefix or in `include`, and list no part "
-                "twice.",
+                f"The parts {label(fields[one])} and {label(fields[other])} could both own a file: they own "
+                f"{area} and {met}. Nothing has run. Put each field in the prefix or in `include`, and list "
+                "no part twice.",
                 code="parts_overlap",
                 terminal=True,
             )
-        who = f"The part {labels[one]}" if labels[one] else "With these params, the task"
+        who = f"The part {label(fields[one])}" if fields[one] else "With these params, the task"
         raise _invalid(
             f"{who} would empty {area}, and with it some of the input {met}. Nothing has run. "
             "A derived task must write somewhere else than it reads."

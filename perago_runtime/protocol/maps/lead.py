@@ -44,20 +44,21 @@ class Lead:
             self._source = await pin(self._assignment.services.store, given, writes=publishes(self._task))
         if last and last.terms.attempt == rounds.attempt and (plan := await self._plan_of(last)):
             return await self._finish(plan, last.terms, last)
+        plan, terms, batches = await self._plan_a_round(last)
+        if not batches:
+            return await self._finish(plan, terms, None)
+        if (last := await rounds.ended(await rounds.start(self._order, terms, batches))) is None:
+            raise PeragoError("The run of this map's batches was removed.", code="not_found")
+        return await self._finish(plan, terms, last)
+
+    async def _plan_a_round(self, last: Round | None) -> tuple[Plan, Terms, list[list[int]]]:
         found = await self._survey()
         terms = await self._carry_over(last, found.plan)
         left = found.plan.todo.keys() - terms.carried.done
         batches = deal(left, self._order.max_parallel, found.input_bytes(left))
         if self._source and (found.plan.todo or found.plan.removed):
             terms.plan = await self._store(found, batches)
-        if not batches:
-            return await self._finish(found.plan, terms, None)
-        last = await rounds.ended(await rounds.start(self._order, terms, batches))
-        if last is None:
-            raise PeragoError(
-                "The run of this map's batches was removed. A retry starts another.", code="not_found"
-            )
-        return await self._finish(found.plan, terms, last)
+        return found.plan, terms, batches
 
     async def _survey(self) -> Survey:
         assignment, order, source = self._assignment, self._order, self._source

@@ -71,9 +71,9 @@ async def lead_map(order: Order) -> Json:
             f"This worker's {order.run.name} has no task {asked.task}. Start one with the code that does.",
             code="code_changed",
         )
-    location = str(read_workspace(order.input).location) if "workspace" in order.input else None
+    location = read_workspace(order.input).location if "workspace" in order.input else None
     try:
-        return await Lead(order.assignment, asked, task, parts_filler(order.ask, location)).run()
+        return await Lead(order.assignment, asked, task, parts_filler(order.ask, task, location)).run()
     except PeragoError as error:
         error.terminal |= error.code in ("result_too_large", "bad_result")  # The parts would not run again.
         raise

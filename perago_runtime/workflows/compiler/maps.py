@@ -8,7 +8,7 @@ from typing import Any
 from perago_runtime.authoring.codecs.schemas import Schema
 from perago_runtime.authoring.declaring.references import parts, references_in
 from perago_runtime.authoring.declaring.steps import MapStep, Step, writes
-from perago_runtime.authoring.places.filling import check_apart, label
+from perago_runtime.authoring.places.filling import check_apart
 from perago_runtime.authoring.places.templates import stand_in
 from perago_runtime.errors import PeragoError, TaskDefinitionError
 from perago_runtime.protocol.maps.order import MapOrder
@@ -105,7 +105,7 @@ def _check_parts(step: MapStep) -> None:
         # With "skip", a part whose params do not fit is the run's to pass over.
         filled = [templates.fill(common | each, fields).places for each in listed if step.on_error == "fail"]
         if writes(step.task):
-            check_apart(filled, list(map(label, listed)), derived=templates.derived, location=None)
+            check_apart(filled, listed, derived=templates.derived, location=None)
     except PeragoError as error:
         code = error.code if error.code in ("parts_overlap", "too_many_parts") else None
         raise TaskDefinitionError(error.reason, code=code) from None
