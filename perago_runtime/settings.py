@@ -56,6 +56,11 @@ class Settings(BaseModel):
     """The `OTEL_*` variables, those from `.env` included. The OpenTelemetry SDK interprets them."""
     warnings: tuple[str, ...] = ()
 
+    @property
+    def ours(self) -> list[Path]:
+        """What a copy from or to a person's folder leaves alone: our own data, and the file of keys."""
+        return [self.home, self.workspace_root, Path(".env")]
+
     @field_validator("conductor_url")
     @classmethod
     def _conductor_api(cls, url: str | None) -> str | None:

@@ -9,6 +9,9 @@ from urllib.parse import urlsplit
 
 from perago_runtime.errors import UsageError
 
+PRIVATE = re.compile(r"\.git|\.env(\..+)?")
+"""The names in a person's folder that are no data."""
+
 # UTF-32 first: its little-endian mark starts with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -98,3 +98,13 @@ groups:
         annotations:
           summary: "{{ $labels.task }} waits over five minutes for a worker."
           description: Add pods, or raise -j.
+
+      - alert: PeragoRunsNeedAPerson
+        # Each worker counts all of Conductor's runs, so the counts are not added up.
+        expr: max by (need) (perago_runs_attention) > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $value }} runs need a person: {{ $labels.need }}."
+          description: "`perago status --attention` lists them, each with what to do."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -12,7 +12,7 @@ from perago_runtime.authoring.declaring.task import definition_of
 from perago_runtime.authoring.declaring.workflow import Workflow
 from perago_runtime.backends.choose import Backends
 from perago_runtime.execution.bridge import Bridge
-from perago_runtime.ports.directions import Wishes
+from perago_runtime.ports.wishes import Wishes
 from perago_runtime.settings import Settings, load_settings
 from perago_runtime.workflows.runs import control
 from perago_runtime.workflows.runs.program import (
@@ -82,6 +82,8 @@ def submit(
     domain: str | None = None,
     force: bool | Sequence[str] = False,
     allow_empty: bool = False,
+    key: str | None = None,
+    labels: Mapping[str, str] | None = None,
 ) -> RunHandle:
     """Start a registered task or workflow, for the workers to run.
 
@@ -93,15 +95,18 @@ def submit(
         domain: A Conductor task domain.
         force: Run derived steps and parts even if they are up to date: all of them, or those of these steps.
         allow_empty: Let a map whose pattern matches nothing remove the files of all its earlier parts.
+        key: There is one run for a workflow and a key. To submit again, even at the same moment, gives that.
+        labels: Text that each step sees as `TaskContext.labels`, and that its commits carry as metadata.
 
     Raises:
         TaskInputError: The params do not fit. Nothing was started.
+        PeragoError: With the code `key_conflict`, if the key's run has other params or another location.
     """
     what = task_or_workflow if isinstance(task_or_workflow, Workflow) else definition_of(task_or_workflow)
     program, given, settings = program_for(what), params_of(what).encode(params), load_settings()
     check_params_of(what, given)
     steps = () if isinstance(force, bool) else [force] if isinstance(force, str) else force
-    wishes = Wishes(forced(program, force is True, steps), allow_empty)
+    wishes = Wishes(forced(program, force is True, steps), allow_empty, {}, key, labels or {}).checked()
     location = location_for(program, on, ref, needs_on=settings.conductor_url is not None)
 
     def start(backends: Backends) -> Awaitable[str]:

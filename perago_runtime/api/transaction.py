@@ -6,12 +6,13 @@ import os
 import shutil
 import tempfile
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from types import TracebackType
 from typing import Literal, Self
 
+from perago_runtime.authoring.declaring.controls import PublishBudget
 from perago_runtime.authoring.declaring.specs import WorkspaceSpec
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import PeragoError, UsageError
@@ -45,13 +46,19 @@ class Transaction:
     path: Path
     base: str
 
-    def __init__(self, location: Location, spec: WorkspaceSpec, message: str | None) -> None:
+    def __init__(
+        self,
+        location: Location,
+        spec: WorkspaceSpec,
+        message: str | None,
+        budget: PublishBudget | None = None,
+    ) -> None:
         self.ref: str | None = None
         self._location = location
         self._spec = spec
-        self._message = message
+        self._message, self._budget = message, budget
         self._life = self._live()
-        self._is_used = False
+        self._is_used = self._is_given_up = self._is_over = False
         self._unfinished: Exception | None = None
 
     async def __aenter__(self) -> Self:
@@ -65,8 +72,8 @@ class Transaction:
     async def __aexit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
-        self._let_go(publishing=kind is None)
-        await self._end(publishing=kind is None)
+        self._let_go(publishing=(publishing := kind is None and not self._is_given_up))
+        await self._end(publishing=publishing)
 
     def __enter__(self) -> Self:
         bridge = Bridge()
@@ -82,11 +89,20 @@ class Transaction:
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
         with self._bridge:
-            self._let_go(publishing=kind is None)
-            self._bridge.call(self._end(publishing=kind is None))
+            self._let_go(publishing=(publishing := kind is None and not self._is_given_up))
+            self._bridge.call(self._end(publishing=publishing))
+
+    def rollback(self) -> None:
+        """Publish nothing when the block ends, whatever is done in the folder until then."""
+        if self._is_over or not self._is_used:
+            raise UsageError(
+                "rollback() works only inside the block. To take a commit back, revert it in lakeFS."
+            )
+        self._is_given_up = True
 
     def _let_go(self, *, publishing: bool) -> None:
         """On the caller's thread, which is the only one that may touch some of its objects."""
+        self._is_over = True
         # The folder is about to move, and relative paths, `./.env` and `./.perago` would go with it.
         with suppress(OSError):
             if Path.cwd().is_relative_to(self.path.resolve()):
@@ -121,7 +137,8 @@ class Transaction:
                         await folder.changes(),
                         fence=HeadFence(settings.fence),
                         observer=observer,
-                        prefix=self._spec.prefix,
+                        area=self._spec.area,
+                        budget=self._budget,
                         message=self._message,
                         on_advance=self._spec.on_advance,
                     )
@@ -171,13 +188,21 @@ def transaction(
     message: str | None = None,
     on_advance: Literal["fail", "rebase"] = "fail",
     keep_empty: bool = False,
+    include: Sequence[str] = (),
+    exclude: Sequence[str] = (),
+    publish_budget: PublishBudget | None = None,
 ) -> Transaction:
     """Edit a folder of `repository/branch`, and publish it as one commit when the block ends.
 
     Nobody sees the edits until then, and an exception in the block publishes nothing. If somebody else
     commits first, leaving the block raises `PublishFenceError`, and `path` still has your files. With
     `on_advance="rebase"`, commits that stay out of `prefix` are no obstacle. With `keep_empty`, empty
-    folders are published as markers.
+    folders are published as markers. `include` and `exclude` narrow the folder, as for a task. Of
+    `publish_budget`, the merge timeout applies.
     """
-    spec = WorkspaceSpec(prefix=prefix, on_advance=on_advance, keep_empty=keep_empty)
-    return Transaction(Location.parse(location), spec, message)
+    spec = WorkspaceSpec(
+        prefix=prefix, on_advance=on_advance, keep_empty=keep_empty, include=include, exclude=exclude
+    )
+    if not isinstance(publish_budget, PublishBudget | None):
+        raise UsageError(f"publish_budget= takes PublishBudget(...), not {publish_budget!r}.")
+    return Transaction(Location.parse(location), spec, message, publish_budget)

@@ -19,6 +19,7 @@ class TaskContext:
         cause: For a compensating task, why the workflow is rolling back.
         step_params: For a compensating task, the params of the step that it undoes.
         worker_id: The worker that runs this attempt.
+        labels: What the run was labelled with when it was submitted.
     """
 
     def __init__(
@@ -32,6 +33,7 @@ class TaskContext:
         cause: str | None = None,
         step_params: Mapping[str, Any] | None = None,
         worker_id: str = "local",
+        labels: Mapping[str, str] | None = None,
         is_cancelled: Callable[[], bool] = lambda: False,
         on_progress: Callable[[float, float | None, str], None] = lambda done, total, message: None,
     ) -> None:
@@ -43,6 +45,7 @@ class TaskContext:
         self.cause = cause
         self.step_params = step_params
         self.worker_id = worker_id
+        self.labels: Mapping[str, str] = dict(labels or {})
         self._is_cancelled = is_cancelled
         self._on_progress = on_progress
 

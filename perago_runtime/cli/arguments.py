@@ -19,7 +19,7 @@ Targets = Annotated[
     ),
 ]
 LocationArgument = Annotated[str, typer.Argument(metavar="LOCATION", help="REPOSITORY/BRANCH.")]
-RunId = Annotated[str, typer.Argument(metavar="ID", help="A run's id, as `perago submit` printed it.")]
+RunId = Annotated[str, typer.Argument(metavar="ID", help="A run's id, or its first characters.")]
 Wait = Annotated[bool, typer.Option("--wait", help="Wait for the end, and print the result.")]
 On = Annotated[str | None, typer.Option("--on", metavar="LOCATION", help="The REPOSITORY/BRANCH to work on.")]
 Params = Annotated[
@@ -39,8 +39,23 @@ ForceSteps = Annotated[
 AllowEmpty = Annotated[
     bool, typer.Option("--allow-empty", help="Let a map that matches nothing remove all its earlier files.")
 ]
+Labels = Annotated[
+    list[str] | None,
+    typer.Option("--label", metavar="K=V", help="Text for the steps and their commits. May be repeated."),
+]
+Delete = Annotated[bool, typer.Option("--delete", help="Delete the folder's files that the commit lacks.")]
 Strict = Annotated[bool, typer.Option("--strict", help="Fail on warnings.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Say what would be done, and do nothing.")]
+
+
+def read_labels(arguments: list[str] | None) -> dict[str, str]:
+    labels: dict[str, str] = {}
+    for name, equals, value in (each.partition("=") for each in arguments or ()):
+        if not equals or name in labels:
+            problem = "is given twice" if equals else "has no value. Write it as team=sales"
+            raise UsageError(f"--label {name} {problem}.")
+        labels[name] = value
+    return labels
 
 
 def seconds(text: str) -> float:

@@ -12,9 +12,11 @@ from perago_runtime.workflows.runs.step_status import StepStatus
 
 _COLOURS = {
     **dict.fromkeys(("finished", "committed", "keep"), "green"),
-    **dict.fromkeys(("created", "running", "run"), "cyan"),
-    **dict.fromkeys(("rolled_back", "needs_rollback", "unknown", "skipped", "maybe", "remove"), "yellow"),
-    **dict.fromkeys(("failed", "rollback_failed", "needs_confirm", "fail"), "red"),
+    **dict.fromkeys(("created", "queued", "running", "run"), "cyan"),
+    **dict.fromkeys(
+        ("rolled_back", "needs_rollback", "unknown", "skipped", "maybe", "remove", "stood_still"), "yellow"
+    ),
+    **dict.fromkeys(("failed", "rollback_failed", "needs_confirm", "follow_up_failed", "fail"), "red"),
 }
 
 

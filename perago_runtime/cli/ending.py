@@ -23,7 +23,7 @@ def end_with(status: RunStatus, *, as_json: bool, steps: bool = False) -> int:
             note("\n".join(step_table(status, colour=False)))
         _say_outcome(status)
         for name, step in status.steps.items():
-            if status.state == "finished" and step.state != "committed":
+            if status.state == "finished" and step.state not in ("committed", "skipped", "rolled_back"):
                 note(f"warning: {name} failed, and the run went on. {step.reason}")
             elif status.state == "finished" and step.parts and step.parts["failed"]:
                 named = "; ".join(f"{each['label']}: {each['reason']}" for each in step.failed_parts[:3])

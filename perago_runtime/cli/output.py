@@ -6,11 +6,12 @@ import dataclasses
 import json
 import os
 import sys
+from collections.abc import Iterable
 from datetime import datetime
 
 import typer
 
-from perago_runtime.text import printable
+from perago_runtime.text import PRIVATE, printable
 
 
 def say(line: str) -> None:
@@ -25,6 +26,11 @@ def note(line: str) -> None:
 
 def warn(line: str) -> None:
     note(f"warning: {line}")
+
+
+def warn_of_private(keys: Iterable[str], who: str) -> None:
+    if private := sorted({part for key in keys for part in key.split("/") if PRIVATE.fullmatch(part)}):
+        warn(f"{who} commits {', '.join(private)} too, and history keeps any secrets there for good.")
 
 
 def coloured(text: str, colour: str | None) -> str:
@@ -43,6 +49,14 @@ def print_json(value: object) -> None:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def others_words(count: int, deleted: bool) -> str:
+    """Of the files that a folder had, and the commit that was copied there has not."""
+    if not count:
+        return ""
+    files = counted(count, "other file")
+    return f" Deleted {files}." if deleted else f" It has {files}, not in the commit: --delete removes those."
 
 
 def _wants_colour() -> bool:

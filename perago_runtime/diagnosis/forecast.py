@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
+import time
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
 from perago_runtime.authoring.places.area import RECORDS, Area, Claim, meetings
@@ -30,11 +31,13 @@ from perago_runtime.protocol.maps.order import MapOrder
 from perago_runtime.protocol.maps.plan import NOT_DERIVED, Survey, reach, survey
 from perago_runtime.protocol.source import Source
 from perago_runtime.worker.function_job import parts_filler
-from perago_runtime.workflows.manifest import read_manifest
+from perago_runtime.workflows.builtin.forward import tick
+from perago_runtime.workflows.manifest import helper, read_manifest
 
-Action: TypeAlias = Literal["run", "keep", "maybe", "remove", "fail"]
+Action: TypeAlias = Literal["run", "keep", "maybe", "remove", "skip", "fail"]
 
 UPSTREAM = "an earlier step may change what it reads"
+CONDITIONAL = "its condition depends on an earlier step"
 _ORIGIN = re.compile(r"(?<!\$)\$\{(\w+)")
 
 
@@ -76,29 +79,50 @@ class Forecaster:
             each.reference: each.name for each in (manifest.steps if manifest else ()) if each.kind == "task"
         }
         self._scope["workflow"] = {"input": {"params": params}}
-        for node in _tasks_in(definition["tasks"]):
+        for node, runs in self._reached(definition["tasks"], True):
             reference, template = node["taskReferenceName"], node["inputParameters"].get("params")
-            is_known = set(_ORIGIN.findall(compact_json(template))) <= self._scope.keys()
-            given, op = (
-                evaluate(template, self._scope) or {},
-                None if node["name"] in self._tasks else template["op"],
-            )
-            if op == "open" and is_known:
+            given, is_known = evaluate(template, self._scope) or {}, self._knows(template)
+            op = None if node["name"] in self._tasks else template["op"]
+            if op == "open" and is_known and runs is not False:
+                known = {"params": await self._ask(fill_workflow_params, given["workflow"], given["params"])}
                 self._know(
-                    reference,
-                    {"params": await self._ask(fill_workflow_params, given["workflow"], given["params"])},
+                    reference, known | {"run": tick("new", int(time.time()), given.get("zone", "UTC"))}
                 )
+            elif reference in names and runs is False:
+                self._know(reference, None)
+                steps.append(Outlook(names[reference], "skip", "its condition is false"))
             elif reference in names:
                 task = self._tasks[given["task"] if op else node["name"]]
-                steps.append(
-                    await self._step(
-                        names[reference], reference, task, given, is_map=bool(op), is_known=is_known
-                    )
+                step = await self._step(
+                    names[reference], reference, task, given, is_map=bool(op), is_known=is_known
                 )
+                if runs is None:
+                    self._scope.pop(reference, None)
+                    step = (
+                        step if step.action == "keep" else replace(step, action="maybe", reason=CONDITIONAL)
+                    )
+                steps.append(step)
         source = self._reader.source
         return Forecast(
             source and source.commit, steps, await self._orphans() if source and self._maps else []
         )
+
+    def _reached(self, nodes: Sequence[Json], runs: bool | None) -> Iterator[tuple[Json, bool | None]]:
+        """Each task, and whether its conditions hold. That is None where they are not known by then."""
+        for node in nodes:
+            if node["type"] == "SIMPLE":
+                yield node, runs
+            cases = {None: node.get("defaultCase", ()), **node.get("decisionCases", {})}
+            for case, inner in (*((None, each) for each in node.get("forkTasks", ())), *cases.items()):
+                holds: bool | None = True
+                if node["taskReferenceName"].startswith(helper("when", "")):
+                    value = evaluate(asked := node["inputParameters"]["value"], self._scope)
+                    value = value if isinstance(value, str) else compact_json(value)
+                    holds = case == (value if value in cases else None) if self._knows(asked) else None
+                yield from self._reached(inner, False if False in (runs, holds) else runs and holds)
+
+    def _knows(self, template: object) -> bool:
+        return set(_ORIGIN.findall(compact_json(template))) <= self._scope.keys()
 
     async def _step(
         self, name: str, reference: str, task: TaskOutline, given: Json, *, is_map: bool, is_known: bool
@@ -234,16 +258,3 @@ def _outlook(name: str, part: Part, why: str, *, waits: bool) -> Outlook:
 
 def _reads(places: Places) -> list[Area]:
     return [widest(each.area) for each in places.inputs if each.pin is None]
-
-
-def _tasks_in(nodes: Sequence[Json]) -> Iterator[Json]:
-    """In an order in which they could run."""
-    for node in nodes:
-        if node["type"] == "SIMPLE":
-            yield node
-        for branch in (
-            *node.get("forkTasks", ()),
-            *node.get("decisionCases", {}).values(),
-            node.get("defaultCase", ()),
-        ):
-            yield from _tasks_in(branch)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import shutil
 from collections.abc import Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -21,8 +21,9 @@ from perago_runtime.execution.outline import outline_of
 from perago_runtime.ports import payloads, wire
 from perago_runtime.ports.directions import read_directions
 from perago_runtime.ports.observer import Observer
-from perago_runtime.ports.orchestrator import Delivery, Json, Orchestrator, Run, TaskRecord
+from perago_runtime.ports.orchestrator import Delivery, Json, Run, TaskRecord
 from perago_runtime.ports.store import LocalFile
+from perago_runtime.ports.wishes import Wishes
 from perago_runtime.protocol.derived.inputs import Reader, pins_of, resolve_pins
 from perago_runtime.protocol.derived.part import Part, look_up
 from perago_runtime.protocol.maps.batch import part_context
@@ -32,6 +33,7 @@ from perago_runtime.protocol.source import Source, pin
 from perago_runtime.upkeep.inspection import MOST_TEXT_DIFFS, SMALL_BYTES, FileChange, text_diff
 from perago_runtime.worker.desk import Desk
 from perago_runtime.worker.function_job import context_of
+from perago_runtime.workflows.runs.finding import find_run, orchestrators
 from perago_runtime.workspace.folders import Folders
 
 
@@ -64,7 +66,9 @@ async def replay(
         else None
     )
     reader, directions = Reader(backends, source, pins_of(run)), read_directions(record.input)
-    context = context_of(Delivery(record, run.name, polled=0.0, response_timeout=0.0), run, directions)
+    context = context_of(
+        Delivery(record, run.name, polled=0.0, response_timeout=0.0), run, directions, Wishes.of(run)
+    )
     params, matched, replayed = dict(wire.read_params(record)), None, Replayed(record)
     if order:
         at, fields, record = await _choose_part(record, order, reader, part)
@@ -136,37 +140,30 @@ async def _choose_part(
 
 
 async def _find(id: str, backends: Backends) -> tuple[TaskRecord, Run]:
-    """`perago run` keeps its runs here, even where a Conductor is configured."""
-    places: list[Orchestrator] = [backends.orchestrator]
-    if backends.conductor_url and backends.settings.home.is_dir():
-        places.append(backends.embedded_orchestrator)
-    for orchestrator in places:
-        if found := await _look_up(id, orchestrator):
-            record, run = found
-            return await payloads.as_meant(orchestrator, run, record), run
-    where = (
-        "Conductor" if backends.conductor_url else "The embedded back end (CONDUCTOR_SERVER_URL is not set)"
-    )
-    raise NotFound(f"{where} has no task or run {id!r}. The worker's log and `perago status` give the ids.")
-
-
-async def _look_up(id: str, orchestrator: Orchestrator) -> tuple[TaskRecord, Run] | None:
-    try:
-        record = await orchestrator.task(id)
-    except NotFound:
-        try:
-            run = await orchestrator.run(id)
-        except NotFound:
-            return None
+    for orchestrator in orchestrators(backends):
+        with suppress(NotFound):
+            record = await orchestrator.task(id)
+            if batch := read_directions(record.input).batch:
+                record = await orchestrator.task(batch["lead"])
+            run = await orchestrator.run(record.workflow_id)
+            break
     else:
-        if batch := read_directions(record.input).batch:
-            record = await orchestrator.task(batch["lead"])
-        return record, await orchestrator.run(record.workflow_id)
-    failed = [task for task in run.tasks if task.status.startswith(("FAILED", "TIMED_OUT"))]
+        try:
+            orchestrator, id = await find_run(id, backends)
+        except NotFound as error:
+            raise NotFound(error.reason.replace("has no run", "has no task or run")) from None
+        record = _to_blame(run := await orchestrator.run(id))
+    return await payloads.as_meant(orchestrator, run, record), run
+
+
+def _to_blame(run: Run) -> TaskRecord:
+    failed = [task for task in run.tasks if task.status.startswith(("FAILED", "TIMED_OUT", "COMPLETED_WITH"))]
     failed = failed or [task for task in run.tasks if task.notes.get("failures")]
     if not failed and len(run.tasks) != 1:
-        raise UsageError(f"No attempt failed in run {id}. Give the id of the task that you want to replay.")
-    return (failed or run.tasks)[-1], run
+        raise UsageError(
+            f"No attempt failed in run {run.id}. Give the id of the task that you want to replay."
+        )
+    return (failed or run.tasks)[-1]
 
 
 def _task_for(name: str, tasks: Sequence[TaskDefinition]) -> TaskDefinition:

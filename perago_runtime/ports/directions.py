@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from typing import Any, Literal, TypeAlias
 
 from perago_runtime.errors import PeragoError, TaskInputError
-from perago_runtime.ports.orchestrator import Json, Offloaded, Run
+from perago_runtime.ports.orchestrator import Json
 
 KEY = "perago"
 FORMAT = 2
@@ -54,33 +54,6 @@ def read_directions(input: Json) -> Directions:
         )
     names = [each.name for each in fields(Directions)]
     return Directions(**{name: given[name] for name in names if given.get(name) is not None})
-
-
-@dataclass(frozen=True, slots=True)
-class Wishes:
-    """What whoever started a run asked of all its steps, under the same key of the run's own input."""
-
-    force: bool | Sequence[str] = False
-    """Whether derived work is done even if it is up to date, or the references of the steps where it is."""
-    allow_empty: bool = False
-    pins: Mapping[str, str] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, run: Run) -> Wishes:
-        given = None if isinstance(run.input, Offloaded) else run.input.get(KEY)
-        if not isinstance(given, Mapping):
-            return cls()
-        return cls(**{each.name: given[each.name] for each in fields(cls) if given.get(each.name)})
-
-    def forces(self, reference: str) -> bool:
-        return self.force if isinstance(self.force, bool) else reference in self.force
-
-    def input(self) -> dict[str, Any]:
-        given = {name: value for name, value in asdict(self).items() if value}
-        return write_directions(FORMAT, **given) if given else {}
-
-
-NO_WISHES = Wishes()
 
 
 def idempotency_key(step_key: str, run_created: int) -> str:

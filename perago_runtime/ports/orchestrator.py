@@ -50,9 +50,9 @@ class Offloaded(Mapping[str, Any]):
         raise self.error
 
 
-def note_definition(name: str) -> Json:
-    """A workflow that ends as it starts, and so only records its input."""
-    step = {"name": "note", "taskReferenceName": "note", "type": "NOOP"}
+def note_definition(name: str, /, **fields: object) -> Json:
+    """A workflow of one task. Without `fields` for that, it ends as it starts, and only records its input."""
+    step = {"name": "note", "taskReferenceName": "note", "type": "NOOP", **fields}
     owner = "perago-runtime@example.invalid"  # A server may insist on one.
     return {"name": name, "version": 1, "schemaVersion": 2, "ownerEmail": owner, "tasks": [step]}
 
@@ -116,6 +116,8 @@ class RunSummary:
     id: str
     name: str
     status: str
+    updated: str = ""
+    """If it is given, it changes whenever the status does."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -248,6 +250,9 @@ class Orchestrator(Protocol):
         `mentions` is an earlier run, whose id is in their input. That is free text: it may list other runs,
         and miss these.
         """
+
+    async def ids_starting(self, start: str) -> list[str]:
+        """A few runs whose ids start so. It needs the index."""
 
     async def is_indexed(self) -> bool:
         """If not, a search finds nothing, and tasks have no logs."""

@@ -140,7 +140,7 @@ class Repository(Protocol):
     async def delete(self, branch: str, keys: Collection[str]) -> None:
         """A key that is absent already is no error."""
 
-    async def commit(self, branch: str, message: str) -> CommitId:
+    async def commit(self, branch: str, message: str, metadata: Mapping[str, str] | None = None) -> CommitId:
         """Commit what was uploaded, copied and deleted, even if that is nothing."""
 
     async def merge(

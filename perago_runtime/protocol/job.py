@@ -27,6 +27,7 @@ from perago_runtime.ports.orchestrator import (
 from perago_runtime.ports.private_branches import PrivateBranch
 from perago_runtime.ports.stamp import Kind, Stamp, area_fields, params_digest
 from perago_runtime.ports.store import Repository, Store
+from perago_runtime.ports.wishes import NO_WISHES, Wishes, wishes_of
 from perago_runtime.protocol.permission.attempt_fence import RunReader, predecessor
 from perago_runtime.protocol.permission.permit import AttemptPermit
 from perago_runtime.protocol.publishing.classify import Intent
@@ -67,6 +68,7 @@ class Assignment:
     """What a job puts here is done before a failure is reported. It must not raise."""
     notes: dict[str, Any] = field(default_factory=dict)
     """The newest that any delivery of this step has left. They go with whatever is reported."""
+    wishes: Wishes = NO_WISHES
 
     @classmethod
     async def read(
@@ -79,7 +81,8 @@ class Assignment:
         params, directions = wire.read_params(task), read_directions(task.input)
         attempts = sorted((t for t in run.tasks if t.reference == task.reference), key=lambda t: -t.sequence)
         notes = next((dict(each.notes) for each in attempts if each.notes), {})
-        return cls(run, task.input, params, directions, permit, services, cleanup, notes=notes)
+        wishes = await permit.patiently(lambda: wishes_of(run, services.orchestrator))
+        return cls(run, task.input, params, directions, permit, services, cleanup, [], notes, wishes)
 
     @property
     def is_first(self) -> bool:
@@ -117,7 +120,9 @@ class Assignment:
     def scratch(self, repository: Repository) -> Scratch:
         task = self.delivery.task
         owner = PrivateBranch("stage", task.id, task.updated // 1000)
-        return Scratch(repository, owner, self.cleanup, self.services.random, self.observer)
+        return Scratch(
+            repository, owner, self.cleanup, self.services.random, self.observer, self.wishes.labels
+        )
 
     def publisher(
         self,

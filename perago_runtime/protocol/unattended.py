@@ -8,10 +8,11 @@ from random import Random
 from typing import Literal
 
 from perago_runtime.authoring.declaring.controls import PublishBudget
+from perago_runtime.authoring.places.area import Area, Claim
 from perago_runtime.ports.clock import now
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.private_branches import PrivateBranch
-from perago_runtime.ports.stamp import Kind, Stamp
+from perago_runtime.ports.stamp import Kind, Stamp, area_fields
 from perago_runtime.ports.store import CommitId, Repository
 from perago_runtime.protocol.permission.budget import Window
 from perago_runtime.protocol.publishing.classify import Intent
@@ -25,11 +26,14 @@ from perago_runtime.protocol.source import Source
 class Unattended:
     """A permit that nobody can withdraw."""
 
+    def __init__(self, budget: PublishBudget | None = None) -> None:
+        self._budget = budget or PublishBudget()
+
     async def check(self) -> None:
         return None
 
     async def reserve(self) -> Window:
-        return Window(now() + PublishBudget().lakefs_merge_timeout_seconds)
+        return Window(now() + self._budget.lakefs_merge_timeout_seconds)
 
 
 def unowned_scratch(
@@ -45,7 +49,9 @@ async def publish_unattended(
     fence: HeadFence,
     observer: Observer,
     kind: Kind = "transaction",
-    prefix: str = "/",
+    area: Area = Area(""),  # noqa: B008 - it is frozen
+    claim: Claim | None = None,
+    budget: PublishBudget | None = None,
     message: str | None = None,
     on_advance: Literal["fail", "rebase"] = "fail",
 ) -> CommitId:
@@ -54,6 +60,10 @@ async def publish_unattended(
         return source.commit
     async with AsyncExitStack() as cleanup:
         scratch = unowned_scratch(source.repository, kind, cleanup, observer)
-        stamp = Stamp(kind, f"{kind}/{scratch.random.getrandbits(128):032x}", source.commit, prefix)
-        intent = Intent(source.location, stamp, on_advance=on_advance, message=message)
-        return (await Publisher(intent, Unattended(), fence, scratch).publish(Product(change, {}))).commit
+        stamp = Stamp(
+            kind, f"{kind}/{scratch.random.getrandbits(128):032x}", source.commit, **area_fields(area)
+        )
+        intent = Intent(source.location, stamp, on_advance=on_advance, message=message, claim=claim)
+        return (
+            await Publisher(intent, Unattended(budget), fence, scratch).publish(Product(change, {}))
+        ).commit

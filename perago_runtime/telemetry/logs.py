@@ -99,6 +99,9 @@ EVENTS = {
     "mapped": Kind(
         INFO, "{step}: {ran:,} ran, {kept:,} kept, {removed:,} removed, {failed:,} failed", routine=True
     ),
+    "watch_started": Kind(INFO, "{location} has changed at {commit}, so run {run} was started"),
+    "watch_failed": Kind(WARNING, "the watch starts no run just now. {cause}", quiet=300),
+    "run_ended": Kind(INFO, "run {run} of {workflow} is {state} after {seconds:.1f} s"),
     "ended": Kind(INFO, "{outcome} after {seconds:.2f} s", routine=True),
     "phase": Kind(DEBUG, "{phase} took {seconds:.3f} s"),
     "merge_refused": Kind(INFO, "the head moved to {head:.8}, so the merge was refused"),
@@ -138,13 +141,14 @@ EVENTS = {
 }
 _PHASE_ENDS = {"function": "returned", "stage": "staged"}
 _OF_EVERY_BATCH = ("downloaded", "changed", "empty_input")
-_NOT_LOGGED = ("measured", "span", "last_lines")
+_NOT_LOGGED = ("measured", "span", "last_lines", "rollback_ended", "attention")
 
 
 class LogObserver(Observer):
     def __init__(self, delivery: Delivery | None = None) -> None:
         task = delivery and delivery.task
         self._earlier_reason = task.reason if task and task.retry else None
+        self._looks_again = bool(task and task.name.startswith("perago.") and task.poll_count > 1)
         self._ids: dict[str, object] = {}
         if task:
             self._ids = {"task": task.name, "workflow_id": task.workflow_id, "task_id": task.id}
@@ -183,6 +187,8 @@ class LogObserver(Observer):
             if name == "started" and (retry := self._ids.get("retry")):
                 level = INFO
                 brief = f"retry {retry}" + (f", after {self._earlier_reason}" if self._earlier_reason else "")
+        if self._looks_again and (name == "started" or fields.get("outcome") == "released"):
+            level = DEBUG  # One of our own tasks that waits, as a watcher does for ever.
         quiet = (words, kind.quiet) if kind.quiet else None
         self._log(level, name, words, fields, quiet=quiet, brief=brief)
 

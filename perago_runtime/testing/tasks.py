@@ -14,9 +14,9 @@ from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.authoring.places.templates import Places, Reading
 from perago_runtime.errors import TaskInputError, UsageError
 from perago_runtime.execution.caller import CallerRunner
-from perago_runtime.ports.directions import Wishes
 from perago_runtime.ports.orchestrator import Json
 from perago_runtime.ports.wire import workspace_json
+from perago_runtime.ports.wishes import Wishes
 from perago_runtime.testing.faults import Fault
 from perago_runtime.testing.sandbox import MAIN, Files, sandbox, visible
 from perago_runtime.upkeep.history import HistoryEntry

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from perago_runtime.authoring.codecs.values import ParamsCodec
@@ -13,16 +13,16 @@ from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.errors import UsageError
 from perago_runtime.execution.call import Call, Listener
 from perago_runtime.execution.caller import CallerRunner
-from perago_runtime.ports.directions import Wishes
 from perago_runtime.ports.orchestrator import TaskRecord
 from perago_runtime.ports.wire import workspace_json
-from perago_runtime.testing.faults import Fault
+from perago_runtime.ports.wishes import Wishes
+from perago_runtime.testing.faults import Failing, Fault, Moment, fails_after, injected, spots_for
 from perago_runtime.testing.sandbox import MAIN, Files, sandbox, visible
 from perago_runtime.upkeep.history import HistoryEntry
 from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.workflows.builtin.job import builtin_jobs
 from perago_runtime.workflows.compiler.footprints import static_pins
-from perago_runtime.workflows.manifest import StepEntry
+from perago_runtime.workflows.manifest import StepEntry, read_manifest
 from perago_runtime.workflows.runs.local import answers_for, run_here
 from perago_runtime.workflows.runs.program import NO_DELAYS, params_of, program_for
 from perago_runtime.workflows.runs.step_status import StepStatus
@@ -63,6 +63,8 @@ def run_workflow(
     after: WorkflowRun | None = None,
     signals: Mapping[str, object] | None = None,
     fault: Fault | None = None,
+    fail: Mapping[str, Moment] | None = None,
+    labels: Mapping[str, str] | None = None,
 ) -> WorkflowRun:
     """Run a workflow's compiled definition, with its functions on this thread, one at a time.
 
@@ -76,6 +78,9 @@ def run_workflow(
         after: An earlier run, whose branch this one starts from. `files` are then changes, and None deletes.
         signals: The data to answer each signal with, by name.
         fault: `"lost_completion"` loses the completion of each task's first attempt, so that it runs twice.
+        fail: Fails each attempt `"before"` its function, `"after"` it, or `"cut_off"`: with its work done and
+            no result. A key names a step, a function, a task, or is "STEP:compensate" or "STEP:confirm".
+        labels: As for `submit`.
     """
     if not isinstance(flow, Workflow):
         raise UsageError(f"run_workflow takes a Workflow, not {flow!r}. For one task, use run_task.")
@@ -85,6 +90,9 @@ def run_workflow(
     data = {name: ParamsCodec().encode(value) for name, value in (signals or {}).items()}
     answers = answers_for(definition, data)
     runner = _Counting(tasks := gather([flow]).tasks)
+    manifest, wishes = read_manifest(definition), Wishes(labels=labels or {}).checked()
+    assert manifest is not None
+    spots = spots_for(fail or {}, manifest, tasks)
 
     async def run(given: object) -> WorkflowRun:
         async with sandbox(fault) as box:
@@ -93,7 +101,7 @@ def run_workflow(
                 if "duration" not in wait.input:
                     raise UsageError(
                         f"{flow.name} would wait for the signal {step.name!r} for ever. "
-                        f"Answer it with signals={{{step.name!r}: {{}}}}."
+                        f"Answer it with signals={{{(*step.any_of, step.name)[0]!r}: {{}}}}."
                     )
                 await box.services.orchestrator.finish_wait(wait, {})
 
@@ -103,12 +111,12 @@ def run_workflow(
             for pin, elsewhere in {**dict.fromkeys(static_pins(tasks)), **(inputs or {})}.items():
                 pins |= await box.pinned(pin, elsewhere, "")
             workspace = workspace_json(MAIN, await box.seed(files, ""))
-            input = {"workspace": workspace, "params": given} | Wishes(pins=pins).input()
-            jobs = function_jobs(tasks, box.folders, runner)
+            input = {"workspace": workspace, "params": given} | replace(wishes, pins=pins).input()
+            jobs = function_jobs(tasks, box.folders, runner) | builtin_jobs([flow])
             status = await run_here(
                 definition,
                 input,
-                jobs | builtin_jobs([flow]),
+                {name: Failing(job, spots) for name, job in jobs.items()},
                 box.services,
                 observe=box.observe,
                 companions=program.companions,
@@ -129,4 +137,7 @@ class _Counting(CallerRunner):
 
     async def call(self, call: Call, listener: Listener) -> dict[str, Any]:
         self.calls.append(call.task)
-        return await super().call(call, listener)
+        result = await super().call(call, listener)
+        if fails_after.get():
+            raise injected("after")
+        return result

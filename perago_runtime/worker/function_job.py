@@ -19,6 +19,7 @@ from perago_runtime.ports import wire
 from perago_runtime.ports.directions import Directions, idempotency_key
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.orchestrator import Delivery, Json, Run
+from perago_runtime.ports.wishes import Wishes
 from perago_runtime.protocol.attempt import work_in_folder
 from perago_runtime.protocol.derived.inputs import Reader, pins_for, stamped_inputs
 from perago_runtime.protocol.derived.part import (
@@ -119,7 +120,7 @@ class FunctionJob:
     async def _call(self, assignment: Assignment, folder: str | None, inputs: dict[str, str | None]) -> Json:
         directions = assignment.directions
         params = None if directions.no_result else dict(assignment.params)
-        context = context_of(assignment.delivery, assignment.run, directions)
+        context = context_of(assignment.delivery, assignment.run, directions, assignment.wishes)
         observer, log = assignment.observer, TaskLog(assignment)
         try:
             with observer.phase("function"):
@@ -144,7 +145,10 @@ class _Calls:
 
     async def make(self, turn: Turn) -> Made:
         assignment, job = self.assignment, self.job
-        context = {**context_of(assignment.delivery, assignment.run, assignment.directions), **turn.context}
+        context = {
+            **context_of(assignment.delivery, assignment.run, assignment.directions, assignment.wishes),
+            **turn.context,
+        }
         self.log.begin(turn.label)
 
         async def call(folder: str | None, inputs: dict[str, str | None]) -> Json:
@@ -178,7 +182,7 @@ def parts_filler(ask: Ask, planning: TaskOutline | None = None, location: Locati
     return fill
 
 
-def context_of(delivery: Delivery, run: Run, directions: Directions) -> dict[str, object]:
+def context_of(delivery: Delivery, run: Run, directions: Directions, wishes: Wishes) -> dict[str, object]:
     task = delivery.task
     return {
         "task_name": task.name,
@@ -189,4 +193,5 @@ def context_of(delivery: Delivery, run: Run, directions: Directions) -> dict[str
         "idempotency_key": directions.idempotency_key or idempotency_key(delivery.key, run.created),
         "cause": directions.cause,
         "step_params": directions.step_params,
+        "labels": dict(wishes.labels),
     }

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 
 from perago_runtime import __version__
 from perago_runtime.authoring.declaring.controls import PublishBudget
@@ -37,6 +37,12 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 SIGNALS = (signal.SIGTERM, signal.SIGINT)
+
+
+class Census(Protocol):
+    def served(self, delivery: Delivery) -> None: ...
+
+    async def keep(self) -> None: ...
 
 
 class Service:
@@ -91,14 +97,15 @@ class Service:
         children: Children,
         slots: int,
         domain: str | None,
+        census: Census,
     ) -> int:
         """Work until a signal, and return the exit code. `tasks` are the jobs that run in `children`."""
         if (registered := await self.unless_stopped(self._start_up(jobs, backends, children, slots))) is None:
             return 0
         startup.warn_of_differences(tasks, registered, self.observer)
-        if self._telemetry and self._telemetry.meters:
+        if meters := self._telemetry and self._telemetry.meters:
             specs = dict.fromkeys(jobs, MetricSpec()) | {task.name: task.metrics for task in tasks}
-            self._telemetry.meters.declare(specs, slots)
+            meters.declare(specs, slots)
 
         breaker = Breaker(backends, self.observer) if startup.uses_store(jobs) else None
         worker = Worker(
@@ -110,6 +117,7 @@ class Service:
             long_poll=startup.long_poll_for(registered.values()),
             capacity=lambda: children.size,
             breaker=breaker,
+            on_served=census.served if meters else lambda _: None,
         )
         self._health.why_not_ready = lambda: children.problem
         self._on_signal(lambda number: self._drain(number, worker, children, _notice(jobs)))
@@ -117,6 +125,7 @@ class Service:
         async with asyncio.TaskGroup() as group:
             chores = [group.create_task(self._health.beat())]
             chores += [group.create_task(breaker.watch())] if breaker else []
+            chores += [group.create_task(census.keep())] if meters else []
             about = {"domain": domain, "worker": worker.name, "version": __version__}
             gc.freeze()  # Or each full collection would walk every module, and hold up an attempt.
             self.observer.event("ready", tasks=", ".join(jobs), slots=slots, **about)

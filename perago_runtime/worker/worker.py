@@ -44,6 +44,7 @@ class Worker:
         long_poll: float = LONG_POLL,
         capacity: Callable[[], int] | None = None,
         breaker: Breaker | None = None,
+        on_served: Callable[[Delivery], None] = lambda delivery: None,
     ) -> None:
         self._jobs = jobs
         self._services = services
@@ -51,7 +52,7 @@ class Worker:
         self._domain = domain
         self._observe = observe
         self._observer = observe(None)
-        self._breaker = breaker
+        self._breaker, self._on_served = breaker, on_served
         self._queues = Queues(jobs)
         # A poll holds a slot, so waiting on one task's queue would keep the others' from being looked at.
         self._wait = long_poll if len(jobs) == 1 else 0.0
@@ -135,6 +136,7 @@ class Worker:
                 queue.running -= 1
                 observer.event("ended", outcome=_word(outcome), seconds=round(now() - began, 3))
         self._queues.expect_work()
+        self._on_served(delivery)
         if self._breaker and job.uses_store:
             self._breaker.ended(outcome)
 

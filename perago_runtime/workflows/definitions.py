@@ -21,6 +21,7 @@ class Definitions:
     warnings: list[str] = field(default_factory=list)
     workflows: dict[str, Compiled] = field(default_factory=dict)
     scheduled: list[str] = field(default_factory=list)
+    watched: list[str] = field(default_factory=list)
 
     @property
     def names(self) -> dict[str, list[str]]:
@@ -46,6 +47,7 @@ def definitions_of(loaded: Loaded) -> Definitions:
         [*chain(*map(definition_warnings, loaded.tasks), *map(workflow_warnings, loaded.workflows))],
         {flow.name: compile_workflow(flow) for flow in loaded.workflows},
         [flow.name for flow in loaded.workflows if declared(flow).options.schedule],
+        [flow.name for flow in loaded.workflows if declared(flow).options.watch],
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
+from perago_runtime.authoring.declaring.references import parts
 from perago_runtime.authoring.declaring.steps import MapStep, SignalStep, SleepStep, Step, TaskStep
 from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.authoring.declaring.workflow import ChildStep, Workflow, declared
@@ -27,20 +28,23 @@ def mermaid(flow: Workflow) -> str:
 class _Chart:
     def __init__(self) -> None:
         self._count = 0
-        self._closing: list[tuple[str, TaskStep]] = []
+        self._closing: list[tuple[str, Step]] = []
 
     def outermost(self, flow: Workflow) -> Iterator[str]:
         lines, ends = self._steps(flow, "", atomic=False)
         yield from lines
         for name, step in self._closing:
-            if step.confirm:
+            if isinstance(step, TaskStep) and step.confirm:
                 yield (node := self._id()) + f"[{_label(f'confirm {name}', step.confirm.name)}]"
                 yield from (f"{end} --> {node}" for end in ends)
                 ends = [node]
         for name, step in self._closing:
             if step.follow_up:
-                yield (node := self._id()) + f"({_label(name, step.task.name)})"
+                what = step.workflow.name if isinstance(step, ChildStep) else next(step.tasks()).name
+                yield (node := self._id()) + f"({_label(name, *_heading(step)[1:], what)})"
                 yield from (f"{end} -. follow-up .-> {node}" for end in ends)
+        if on_end := declared(flow).on_end:
+            yield f"{self._id()}({_label('when the run ends', on_end.name)})"
 
     def _steps(self, flow: Workflow, path: str, *, atomic: bool) -> tuple[list[str], list[str]]:
         """The lines, and the nodes that nothing follows."""
@@ -49,7 +53,7 @@ class _Chart:
         publishes = declared(flow).options.atomic and not atomic and any(any(s.writers()) for s in ids)
         lines: list[str] = []
         for step in needs:
-            if isinstance(step, TaskStep) and (step.confirm or step.follow_up):
+            if step.follow_up or (isinstance(step, TaskStep) and step.confirm):
                 self._closing.append((path + step.name, step))
             if step in ids:
                 lines.extend(self._node(step, ids[step], path, atomic=atomic or publishes))
@@ -66,16 +70,16 @@ class _Chart:
     def _node(self, step: Step, node: str, path: str, *, atomic: bool) -> Iterator[str]:
         match step:
             case ChildStep():
-                yield f"subgraph {node}[{_label(step.name)}]"
+                yield f"subgraph {node}[{_label(*_heading(step))}]"
                 lines, _ = self._steps(step.workflow, f"{path}{step.name}.", atomic=atomic)
                 yield from (f"    {line}" for line in lines)
                 yield "end"
             case SignalStep():
-                yield f"{node}{{{{{_label(f'signal {step.name}')}}}}}"
+                yield f"{node}{{{{{_label('signal ' + ' or '.join(step.any_of or [step.name]))}}}}}"
             case SleepStep():
                 yield f"{node}([{_label(f'{step.name}: {step.seconds} s')}])"
             case TaskStep(compensate=compensate):
-                words = [step.name + " (optional)" * step.optional, step.task.name]
+                words = [*_heading(step), step.task.name]
                 if isinstance(step, MapStep):
                     yield f"{node}[[{_label(*words, f'for each {step.pattern or step.field or LISTED}')}]]"
                 else:
@@ -106,6 +110,16 @@ class _Chart:
     def _id(self) -> str:
         self._count += 1
         return f"n{self._count}"
+
+
+def _heading(step: Step) -> list[str]:
+    lines = [step.name + " (optional)" * step.optional + " (pivot)" * getattr(step, "pivot", False)]
+    if (when := step.when) is None:
+        return lines
+    label = parts(when.reference)[2]
+    if when.value is True:
+        return [*lines, f"{'if' if when.holds else 'unless'} {label}"]
+    return [*lines, f"if {label} is {'' if when.holds else 'not '}{when.value}"]
 
 
 def _read_by(step: TaskStep) -> Iterator[tuple[str, Area | None]]:

@@ -9,7 +9,8 @@ from perago_runtime.errors import TaskInputError, UsageError
 from perago_runtime.ports.orchestrator import Json, Orchestrator
 from perago_runtime.ports.payloads import check_params
 from perago_runtime.text import is_older
-from perago_runtime.workflows.runs.turns import UNLISTED, Roster
+from perago_runtime.workflows.manifest import read_manifest
+from perago_runtime.workflows.runs.turns import UNLISTED, Roster, watcher_name
 
 CURRENT = (3, 32)
 NEWER_FIELDS = ("maxRetryDelaySeconds", "backoffJitterMs", "totalTimeoutSeconds")
@@ -36,7 +37,8 @@ async def check_fitness(
         lacks = "keep each run's own version of its rollback" if sagas else "run a schedule"
         raise _unfit((sagas or scheduled)[0], f"Conductor {version} cannot {lacks}. Upgrade it to 3.32.")
     for each in workflows:
-        name = each["name"]
+        manifest = read_manifest(each)
+        name = watcher_name(each["name"]) if manifest and manifest.max_runs else each["name"]
         if len(name) > LONGEST_NAME and not await orchestrator.can_index({}, name=name):
             raise _unfit(
                 name,

@@ -18,6 +18,10 @@ FORMAT = 1
 
 PLAN = "perago_plan"
 """The reference of a rollback's first task."""
+ENDED = "perago_ended"
+"""That of the task that waits for a run's end, for its `on_end`."""
+OPEN = "perago_open_workflow"
+"""The reference of a run's first task, where it has need of one."""
 
 
 def helper(purpose: str, reference: str) -> str:
@@ -59,6 +63,17 @@ class StepEntry(_Part):
     needs: tuple[Need, ...] = ()
     """For a signal: the fields of its data that later steps require."""
     follow_up: Companion | None = None
+    any_of: tuple[str, ...] = ()
+    """For a signal step that takes the first of several."""
+    pivot: bool = False
+    on_end: bool = False
+    skipped_by: tuple[str, ...] = ()
+    """A step that has not begun is skipped once one of these tasks has completed, other than with `ok`."""
+    settled_by: str | None = None
+    """For an optional child, the task that gives its outcome."""
+
+    def is_within(self, child: str) -> bool:
+        return f"{self.name}.".startswith(f"{child}.")
 
 
 class PrivateEntry(_Part):
@@ -77,8 +92,13 @@ class Manifest(_Part):
     closing: tuple[str, ...] = ()
     """The tasks after that. Once one of them is scheduled, nothing is compensated."""
     rollback: Companion | None = None
+    max_runs: int | None = None
     digest: str | None = None
     """Of the definition, to tell whether the registered one is the same."""
+
+    @property
+    def on_end(self) -> StepEntry | None:
+        return next((step for step in self.steps if step.on_end), None)
 
     def to_json(self) -> dict[str, Any]:
         return {"format": FORMAT} | self.model_dump(mode="json", exclude_defaults=True)

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
 from typing import Any
 
-from perago_runtime.authoring.declaring.workflow import declared
+from perago_runtime.authoring.declaring.workflow import Workflow, declared
 from perago_runtime.authoring.loading.finding import Loaded
 from perago_runtime.errors import TaskInputError, UsageError
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.orchestrator import Json
-from perago_runtime.ports.wire import workspace_json
+from perago_runtime.ports.wire import read_workspace, workspace_json
 from perago_runtime.workflows.compiler.constructs import reference_for
 
 
@@ -34,24 +33,34 @@ def schedule_for(
     about = declared(flow)
     if about.options.schedule is None:
         return None
-    earlier: Mapping[str, Any] = (existing or {}).get("startWorkflowRequest") or {}
-    kept: Mapping[str, Any] = earlier.get("input") or {}
-    input = {"params": (kept.get("params") or {}) if params is None else params}
-    if about.takes_folder:
-        input["workspace"] = workspace_json(Location.parse(on), None) if on else kept.get("workspace")
-        if input["workspace"] is None:
-            raise UsageError(
-                f"{flow.name} has a schedule, and works on a folder. Say where with --on REPOSITORY/BRANCH."
-            )
-    try:
-        about.params.decode(input["params"])
-    except TaskInputError as error:
-        raise UsageError(f"{flow.name} has a schedule, so give it --params. {error.reason}.") from None
-    domains = {"*": domain} if domain else earlier.get("taskToDomain") or {}
+    earlier = (existing or {}).get("startWorkflowRequest") or {}
     return {
         # Conductor accepts five fields, and then never fires. Its first is the second.
         "cronExpression": f"0 {about.options.schedule}",
-        "zoneId": "UTC",
+        "zoneId": about.options.timezone,
         "paused": bool((existing or {}).get("paused")),
-        "startWorkflowRequest": {"name": flow.name, "version": 1, "input": input, "taskToDomain": domains},
+        "startWorkflowRequest": standing_request(
+            flow, "has a schedule", earlier, on=on, params=params, domain=domain
+        ),
     }
+
+
+def standing_request(
+    flow: Workflow, why: str, earlier: Json, *, on: str | None, params: Json | None, domain: str | None
+) -> dict[str, Any]:
+    """How the runs that start themselves are to start. What is not given stays as `earlier` has it."""
+    about, kept = declared(flow), earlier.get("input") or {}
+    input = {"params": (kept.get("params") or {}) if params is None else params}
+    if about.takes_folder:
+        place = kept.get("workspace") and read_workspace(kept).location
+        if not (place := Location.parse(on) if on else place):
+            raise UsageError(
+                f"{flow.name} {why}, and works on a folder. Say where with --on REPOSITORY/BRANCH."
+            )
+        input["workspace"] = workspace_json(place, None)
+    try:
+        about.params.decode(input["params"])
+    except TaskInputError as error:
+        raise UsageError(f"{flow.name} {why}, so give it --params. {error.reason}.") from None
+    domains = {"*": domain} if domain else earlier.get("taskToDomain") or {}
+    return {"name": flow.name, "version": 1, "input": input, "taskToDomain": domains}

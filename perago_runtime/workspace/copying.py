@@ -1,18 +1,23 @@
-"""Copying between a commit and a folder that belongs to a person. Neither direction deletes anything."""
+"""Copying between a commit and a folder that belongs to a person."""
 
 from __future__ import annotations
 
 import os
 import stat
+import unicodedata
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
-from perago_runtime.authoring.places.area import RECORDS
+from perago_runtime.authoring.places.area import RECORDS, RESERVED
 from perago_runtime.authoring.places.selection import EVERYTHING, Selection
 from perago_runtime.errors import UsageError
+from perago_runtime.ports.names import short
 from perago_runtime.ports.store import CommitId, Entry, LocalFile, Repository
 from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.protocol.source import Source
+from perago_runtime.text import PRIVATE
 from perago_runtime.threads import on_disk
 from perago_runtime.workspace.changes.reading import digest
 from perago_runtime.workspace.changes.sameness import differing, temporary_folder
@@ -21,6 +26,12 @@ from perago_runtime.workspace.disk import Status, footprint, free_space, too_lit
 from perago_runtime.workspace.paths.collisions import check_names, make_folders, naming_refusals
 from perago_runtime.workspace.paths.encoding import LOCALE, UTF8
 from perago_runtime.workspace.paths.keys import check_paths, folders_of, is_marker, list_folder, listed
+
+
+class Copied(NamedTuple):
+    files: int
+    others: int
+    """How many files the folder had besides."""
 
 
 async def additions(
@@ -56,23 +67,43 @@ async def additions(
 
 
 async def copy_out(
-    repository: Repository, commit: CommitId, prefix: str, folder: Path, selection: Selection = EVERYTHING
-) -> int:
-    """Write a key prefix's files into `folder`, over those of the same names. Returns how many."""
+    repository: Repository,
+    commit: CommitId,
+    prefix: str,
+    folder: Path,
+    selection: Selection = EVERYTHING,
+    *,
+    delete: bool = False,
+    spare: Collection[Path] = (),
+) -> Copied:
+    """Write a key prefix's files into `folder`, over those of the same names."""
     listing = await list_folder(repository, commit, prefix, selection)
     entries = {UTF8.name(path): entry for path, entry in listing.items()}
     files = {path: entry for path, entry in entries.items() if not is_marker(path)}
     folders = sorted(folders_of(entries))
+    others = await on_disk(lambda: _others(folder, {*files, *folders}, prefix, selection, spare))
+    strays = [path for path in others if not is_marker(path)]
+    if delete and strays and not listing:
+        raise UsageError(
+            f"{short(commit)} has nothing under {prefix or '/'}, so --delete would empty {folder}. Nothing "
+            "was changed. Check the prefix, or remove the files yourself."
+        )
 
     def move_in(incoming: Path) -> None:
         check_names(incoming, prefix, [*folders, *files])
+        for path in others if delete else ():
+            if is_marker(path):
+                with suppress(OSError):  # It holds something that is spared.
+                    (folder / path).rmdir()
+            else:
+                (folder / path).unlink()
         for path in folders:
             (folder / path).mkdir(exist_ok=True)
         for path in files:
             _replace(folder / path, incoming / path)
 
     try:
-        await on_disk(_make_room, folder, files, folders)
+        await on_disk(_make_room, folder, files, folders, set(others if delete else ()))
         # By way of a folder of our own, so that a failed download leaves the person's files as they were.
         async with temporary_folder(folder) as incoming:
             with naming_refusals(incoming, prefix):
@@ -83,7 +114,38 @@ async def copy_out(
             await on_disk(move_in, incoming)
     except OSError as error:
         raise UsageError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from None
-    return len(files)
+    return Copied(len(files), len(strays))
+
+
+def _others(
+    root: Path, wanted: set[str], prefix: str, selection: Selection, spare: Collection[Path]
+) -> list[str]:
+    """What only the folder has, and may lose. Each folder comes after all that is in it."""
+    if not root.is_dir():
+        return []
+    root, spared = root.resolve(), set(map(Path.resolve, spare))
+
+    def ignores(path: str) -> bool:
+        name = path.removesuffix("/").rpartition("/")[2]
+        is_ours = root / LOCALE.name(path) in spared or name.partition("-")[0] == ".perago"
+        return is_ours or bool(PRIVATE.fullmatch(name)) or (prefix + path).startswith(RESERVED)
+
+    found = scan(root, ignores, LOCALE)
+    holding = folders_of(found.ignored)
+    paths = {*found.files, *(p for p in found.problems if not is_marker(p)), *found.folders} - holding - {""}
+    # By identity, since the file system may know a wanted file under another case or spelling.
+    same = {_identity(root / path) for path in wanted} if paths - wanted else set()
+    odd = {_folded(path) for path in wanted}
+    left = (p for p in paths - wanted if not (_folded(p) in odd and _identity(root / p) in same))
+    return sorted((path for path in left if LOCALE.text(path) in selection), reverse=True)
+
+
+def _folded(path: str) -> str:
+    return unicodedata.normalize("NFC", path).casefold()
+
+
+def _identity(path: Path) -> int | None:
+    return path.lstat().st_ino if os.path.lexists(path) else None
 
 
 def _replace(old: Path, new: Path) -> None:
@@ -104,10 +166,10 @@ def _replace(old: Path, new: Path) -> None:
     new.replace(old)
 
 
-def _make_room(root: Path, files: Mapping[str, Entry], folders: list[str]) -> None:
+def _make_room(root: Path, files: Mapping[str, Entry], folders: list[str], going: set[str]) -> None:
     blocked = [path for path in files if (root / path).is_dir()]
     blocked += [path[:-1] for path in folders if (root / path).is_symlink() or (root / path).is_file()]
-    if blocked:
+    if blocked := [path for path in blocked if not going & {path, f"{path}/"}]:
         raise UsageError(
             f"In {root}, a link, file or folder is in the way of {listed(dict.fromkeys(blocked, ''))}. "
             "Nothing was copied. Move it, or choose another folder."

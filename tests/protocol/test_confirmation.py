@@ -214,7 +214,9 @@ async def test_a_transaction_is_confirmed_in_the_same_way(world):
     script = Actor(world, {"merge": [arrive_late(3), *[busy] * 100]})
     source = Source(script.services.store, Location("sales", "main"), world.head)
 
-    ref = await publish_unattended(source, Edits(WORK), fence=world.fence, observer=script, prefix="data")
+    ref = await publish_unattended(
+        source, Edits(WORK), fence=world.fence, observer=script, area=Area("data/")
+    )
 
     assert world.publications == [ref]
     assert (world.stamp(ref).kind, world.files) == ("transaction", FILES | WORK)

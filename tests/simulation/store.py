@@ -198,7 +198,7 @@ class StorePort:
     async def delete(self, branch, keys):
         await self._call("delete", lambda: self._lakefs.stage(branch, dict.fromkeys(keys)))
 
-    async def commit(self, branch, message):
+    async def commit(self, branch, message, metadata=None):
         return await self._call("commit", lambda: self._lakefs.commit(branch, message, self._process))
 
     async def merge(self, source, branch, message, metadata):

@@ -22,7 +22,7 @@ async def test_copying_out_overwrites_and_deletes_nothing(site, tmp_path):
     head = await site.commit({"d/a": b"new", "d/e/b": b"2", "d/marked/": b"", "other": b"3"})
     write(mine := tmp_path / "mine", {"a": b"old", "kept": b"mine"})
 
-    assert await copy_out(site.repository, head, "d/", mine) == 2
+    assert await copy_out(site.repository, head, "d/", mine) == (2, 1)
     assert tree(mine) == {"a": b"new", "e/b": b"2", "kept": b"mine"}
     assert sorted(os.listdir(mine)) == ["a", "e", "kept", "marked"]
 

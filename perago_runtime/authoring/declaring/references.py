@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 from perago_runtime.errors import TaskDefinitionError
@@ -37,13 +38,49 @@ class Reference:
     def _has_no_value(self, *_: object, **__: object) -> NoReturn:
         raise TaskDefinitionError(
             f"{self._label} has no value until the workflow runs, so it cannot be formatted, tested or "
-            "computed with here. Pass it whole in a step's params, and do that in the task."
+            "computed with here. Pass it whole in a step's params, and do that in the task. To run a step "
+            "only sometimes, use when=."
         )
 
     __str__ = __format__ = __bool__ = __iter__ = __call__ = _has_no_value
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = _has_no_value
-    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _has_no_value
+    __and__ = __or__ = __lt__ = __le__ = __gt__ = __ge__ = _has_no_value
     __hash__ = object.__hash__
+
+    def __eq__(self, value: object) -> Condition:  # type: ignore[override]
+        return Condition(self, value)
+
+    def __ne__(self, value: object) -> Condition:  # type: ignore[override]
+        return ~Condition(self, value)
+
+    def __invert__(self) -> Condition:
+        return ~Condition(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """For `when=`: that a reference has a value, or has not."""
+
+    reference: Reference
+    value: object = True
+    holds: bool = True
+
+    def __invert__(self) -> Condition:
+        return replace(self, holds=not self.holds)
+
+    def __bool__(self) -> NoReturn:
+        self.reference._has_no_value()
+
+    def __and__(self, other: object) -> NoReturn:
+        raise TaskDefinitionError(
+            "Conditions cannot be combined. Have a step work that out, and return a bool."
+        )
+
+    __or__ = __rand__ = __ror__ = __and__
+
+
+RUN = object()
+"""The origin of `flow.run`."""
 
 
 def parts(reference: Reference) -> tuple[object, tuple[str | int, ...], str]:

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from perago_runtime.authoring.declaring.controls import TaskControls
-from perago_runtime.authoring.declaring.references import Reference
+from perago_runtime.authoring.declaring.references import Condition, Reference
 from perago_runtime.authoring.declaring.task import TaskDefinition
+from perago_runtime.errors import TaskDefinitionError
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -20,11 +21,21 @@ class Step:
     """None means the step that was declared before it."""
     params: object = None
     follow_up: bool = False
+    optional: bool = False
+    when: Condition | None = None
 
     @property
     def result(self) -> Any:
         """What the step returns. Take its fields by name, as in `stock.result.id`."""
         return Reference(self, f"{self.name}.result")
+
+    def __getitem__(self, name: str) -> Step:
+        """One of a child workflow's steps, for its result: `shipping["book"].result`."""
+        raise TaskDefinitionError(
+            f"{self.name} is no workflow, so it has no step {name!r}. Did you mean `.result`?"
+        )
+
+    __iter__ = None
 
     def tasks(self) -> Iterator[TaskDefinition]:
         """All that it may run, its confirm and its compensation included."""
@@ -40,7 +51,7 @@ class Step:
     @property
     def given(self) -> object:
         """All that may hold references."""
-        return self.params
+        return [self.params, *([self.when.reference] if self.when is not None else [])]
 
     def __repr__(self) -> str:
         return f"<step {self.name}>"
@@ -53,7 +64,7 @@ class TaskStep(Step):
     """The task's own, with the step's laid over them."""
     compensate: TaskDefinition | Literal["undo"] | None = None
     confirm: TaskDefinition | None = None
-    optional: bool = False
+    pivot: bool = False
 
     def tasks(self) -> Iterator[TaskDefinition]:
         yield from (t for t in (self.task, self.confirm, self.compensate) if isinstance(t, TaskDefinition))
@@ -83,7 +94,7 @@ class MapStep(TaskStep):
 
     @property
     def given(self) -> object:
-        return [self.params, self.over]
+        return [super().given, self.over]
 
     @property
     def takes_folder(self) -> bool:
@@ -97,6 +108,8 @@ class MapStep(TaskStep):
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SignalStep(Step):
     timeout: int | None
+    any_of: tuple[str, ...] = ()
+    """The signals of which it takes the first. Without any, it is named after its one signal."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -15,31 +15,21 @@ from pydantic import Field
 from perago_runtime.authoring.codecs.values import ParamsCodec
 from perago_runtime.authoring.declaring.controls import TaskControls
 from perago_runtime.authoring.declaring.inputs import checked_globs
-from perago_runtime.authoring.declaring.options import Options
-from perago_runtime.authoring.declaring.references import Reference
+from perago_runtime.authoring.declaring.options import Options, did_you_mean
+from perago_runtime.authoring.declaring.references import RUN, Condition, Reference
+from perago_runtime.authoring.declaring.run_options import RollbackPolicy as RollbackPolicy
+from perago_runtime.authoring.declaring.run_options import WorkflowOptions, watched
 from perago_runtime.authoring.declaring.steps import MapStep, SignalStep, SleepStep, Step, TaskStep, writes
 from perago_runtime.authoring.declaring.task import TaskDefinition, definition_of
 from perago_runtime.authoring.declaring.timing import Duration, check_cron, whole_seconds
 from perago_runtime.authoring.places.templates import Pattern
 from perago_runtime.errors import TaskDefinitionError
 
-RollbackPolicy: TypeAlias = Literal[
-    "strict_sequential", "grouped_parallel", "retry_with_backoff", "circuit_breaker", "best_effort_parallel"
-]
 After: TypeAlias = Step | str | Sequence[Step | str] | None
 Function: TypeAlias = Callable[..., Any]
 
-
-class WorkflowOptions(Options):
-    atomic: bool = Field(strict=True)
-    on_advance: Literal["fail", "rebase"]
-    rollback_policy: RollbackPolicy
-    max_parallel: int | None = Field(ge=1, strict=True)
-    timeout: int | None
-    schedule: str | None
-
-
-WorkflowOptions.__name__ = "Workflow"  # Errors begin with this, and it is what the author wrote.
+ON_END = "on_end"
+"""The name under which that task is listed among the steps."""
 
 
 class _MapOptions(Options):
@@ -58,11 +48,15 @@ class Workflow:
         params: The type of its params: a pydantic model, a dataclass or a TypedDict.
         atomic: Steps publish to a private branch, and one commit puts all their work on the target.
         on_advance: When others commit during the run, "fail", or "rebase" if they stay out of the
-            folders that the run writes.
+            folders that the run writes. The default is "fail", unless it is watched.
         rollback_policy: The order of compensations, and what happens when one fails.
         max_parallel: How many tasks of one run may be under way at once.
         timeout: The limit on a run, as "90s", seconds or a timedelta.
-        schedule: A five-field cron line, in UTC.
+        schedule: A five-field cron line.
+        timezone: That of the schedule, and of `run.date`.
+        watch: Folders or files. A run starts when somebody changes something there.
+        max_runs: How many runs may be going on one branch. Further ones wait as `queued`.
+        on_end: A task that is told `id`, `name`, `state` and `reason` when a run ends or needs a person.
     """
 
     def __init__(
@@ -71,11 +65,15 @@ class Workflow:
         *,
         params: Any = None,
         atomic: bool = False,
-        on_advance: Literal["fail", "rebase"] = "fail",
+        on_advance: Literal["fail", "rebase"] | None = None,
         rollback_policy: RollbackPolicy = "strict_sequential",
         max_parallel: int | None = None,
         timeout: Duration | None = None,
         schedule: str | None = None,
+        timezone: str = "UTC",
+        watch: str | Sequence[str] | None = None,
+        max_runs: int | None = None,
+        on_end: Function | None = None,
     ) -> None:
         if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.-]*", name):
             raise TaskDefinitionError(
@@ -92,6 +90,7 @@ class Workflow:
             self._params = ParamsCodec(params)
             limit = None if timeout is None else whole_seconds(timeout, "timeout")
             line = check_cron(schedule) if isinstance(schedule, str) else schedule
+            self._on_end, paths = None if on_end is None else definition_of(on_end), watched(watch)
         self._options = WorkflowOptions(
             atomic=atomic,
             on_advance=on_advance,
@@ -99,12 +98,23 @@ class Workflow:
             max_parallel=max_parallel,
             timeout=limit,
             schedule=line,
+            timezone=timezone,
+            watch=paths,
+            max_runs=max_runs,
         )
 
     @property
     def params(self) -> Any:
         """The run's params. Give it to a step whole, or take its fields, as in `flow.params.order_id`."""
         return Reference(self, "params")
+
+    @property
+    def run(self) -> Any:
+        """References to the run's `id`, the tick that it is `scheduled` for, and that tick's `date`.
+
+        For a run that no schedule started, the tick is the time of its start.
+        """
+        return Reference(RUN, "run")
 
     def step(
         self,
@@ -118,6 +128,8 @@ class Workflow:
         confirm: Function | None = None,
         optional: bool = False,
         follow_up: bool = False,
+        when: object = None,
+        pivot: bool = False,
     ) -> Step:
         """Add a task, or another workflow.
 
@@ -133,6 +145,9 @@ class Workflow:
             confirm: A task that takes this step's result and makes it final, once all steps are through.
             optional: Go on if it fails. Its result is then None.
             follow_up: Run it after all else, apart from the run, which its failure does not fail.
+            when: Run it only if this is true: a reference, `~reference`, or `reference == value`. Otherwise
+                it is skipped, and its result is None.
+            pivot: The point of no return. Once it has committed, or was cut off, nothing is compensated.
         """
         what = task_or_workflow
         if name is None:
@@ -141,19 +156,21 @@ class Workflow:
             )
         with blamed(self, name):
             common: dict[str, Any] = {"name": name, "params": params, "after": _steps_in(after)}
+            common |= {"optional": optional, "follow_up": follow_up, "when": _condition(when)}
+            if follow_up:
+                _refuse(
+                    {"compensate": compensate, "confirm": confirm, "pivot": pivot},
+                    "a follow-up",
+                    "ordinary steps",
+                )
+            if pivot:
+                _refuse({"compensate": compensate, "optional": optional}, "a pivot", "the steps before it")
             if isinstance(what, Workflow):
-                unfit = {
-                    "controls": controls,
-                    "confirm": confirm,
-                    "optional": optional,
-                    "follow_up": follow_up,
-                }
+                unfit = {"controls": controls, "confirm": confirm, "pivot": pivot}
                 _refuse(unfit | {"compensate": compensate not in (None, "undo")}, "a workflow", "its steps")
                 if self in _family(what):
                     raise TaskDefinitionError(f"{what.name} would contain itself.")
                 return self._add(ChildStep(**common, workflow=what, undo=compensate == "undo"))
-            if follow_up:
-                _refuse({"compensate": compensate, "confirm": confirm}, "a follow-up", "ordinary steps")
             task = definition_of(what)
             step = TaskStep(
                 **common,
@@ -161,8 +178,7 @@ class Workflow:
                 controls=_laid_over(task.controls, controls),
                 compensate=_compensation(compensate, task),
                 confirm=None if confirm is None else definition_of(confirm),
-                optional=optional,
-                follow_up=follow_up,
+                pivot=pivot,
             )
             return self._add(step)
 
@@ -178,6 +194,7 @@ class Workflow:
         controls: TaskControls | None = None,
         max_parallel: int | None = None,
         on_error: Literal["fail", "skip"] = "fail",
+        when: object = None,
         compensate: Literal["undo"] | None = None,
     ) -> Step:
         """Call a task once for each part, on all free slots, and publish their work as one commit.
@@ -196,6 +213,7 @@ class Workflow:
             controls: As for `step`. Retries and timeouts apply to each part.
             max_parallel: How many parts may run at once.
             on_error: With "skip", the other parts are published although some failed.
+            when: As for `step`.
             compensate: "undo" takes its commit back if the run fails.
         """
         name = getattr(task, "__name__", "") if name is None else name
@@ -211,6 +229,7 @@ class Workflow:
                 task=definition,
                 controls=_laid_over(definition.controls, controls),
                 compensate=_compensation(compensate, definition),
+                when=_condition(when),
                 **dict(options),
                 **_parts_in(over, checked_globs(exclude, "exclude=")),
             )
@@ -221,6 +240,19 @@ class Workflow:
         with blamed(self, name):
             seconds = None if timeout is None else whole_seconds(timeout, "timeout")
             return self._add(SignalStep(name=name, after=_steps_in(after), timeout=seconds))
+
+    def wait_for_any(
+        self, *signals: str, timeout: Duration | None = None, name: str | None = None, after: After = None
+    ) -> Step:
+        """Wait for the first of these signals. The result has its name as `signal`, and its `data`."""
+        name = "_or_".join(map(str, signals)) if name is None else name
+        with blamed(self, name):
+            if not signals or len(set(map(str, signals))) < len(signals) or not all(map(_is_a_name, signals)):
+                raise TaskDefinitionError(
+                    'name each signal once, as in wait_for_any("approved", "rejected").'
+                )
+            seconds = None if timeout is None else whole_seconds(timeout, "timeout")
+            return self._add(SignalStep(name=name, after=_steps_in(after), timeout=seconds, any_of=signals))
 
     def sleep(self, duration: Duration, *, name: str | None = None, after: After = None) -> Step:
         """Wait for a time. Conductor keeps the timer, so no worker is held up."""
@@ -235,9 +267,9 @@ class Workflow:
         return f"Workflow({self.name!r})"
 
     def _add(self, step: Step) -> Step:
-        if not isinstance(step.name, str) or not re.fullmatch(r"\w[\w -]*(?<! )", step.name):
+        if not _is_a_name(step.name):
             raise TaskDefinitionError("give it a name of letters, digits, spaces, '_' and '-', with name=.")
-        if any(other.name == step.name for other in self._steps):
+        if any(other.name == step.name for other in self._steps) or (self._on_end and step.name == ON_END):
             raise TaskDefinitionError(
                 "there is a step of that name already. Give this one another with name=."
             )
@@ -252,14 +284,32 @@ class ChildStep(Step):
     workflow: Workflow
     undo: bool = False
 
+    def __getitem__(self, name: str) -> Step:
+        return _Inner(name=f"{self.name}.{name}", way=(self, _step_of(self.workflow, name)))
+
     def tasks(self) -> Iterator[TaskDefinition]:
-        for step in self.workflow._steps:
-            yield from step.tasks()
+        yield from declared(self.workflow).tasks
 
     def members(self) -> Iterator[tuple[str, TaskStep]]:
         for step in self.workflow._steps:
             if not step.follow_up:
                 yield from ((f"{self.name}.{name}", member) for name, member in step.members())
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _Inner(Step):
+    """A step of a child, as its parent sees it. Its origin is the way there: the child, and then the step."""
+
+    way: tuple[Step, ...]
+
+    @property
+    def result(self) -> Any:
+        return Reference(self.way, f"{self.name}.result")
+
+    def __getitem__(self, name: str) -> Step:
+        if not isinstance(child := self.way[-1], ChildStep):
+            return super().__getitem__(name)
+        return _Inner(name=f"{self.name}.{name}", way=(*self.way, _step_of(child.workflow, name)))
 
 
 @dataclass(frozen=True)
@@ -275,6 +325,7 @@ class Declared:
     tasks: tuple[TaskDefinition, ...]
     family: tuple[Workflow, ...]
     """Itself, and its children at every depth."""
+    on_end: TaskDefinition | None
 
     @property
     def all_steps(self) -> list[Step]:
@@ -292,9 +343,15 @@ class Declared:
 
 
 def declared(flow: Workflow) -> Declared:
-    tasks = tuple(task for step in flow._steps for task in step.tasks())
+    tasks = (*(task for step in flow._steps for task in step.tasks()), *filter(None, [flow._on_end]))
     return Declared(
-        tuple(flow._steps), flow._params, flow._options, *flow._origin, tasks, tuple(_family(flow))
+        tuple(flow._steps),
+        flow._params,
+        flow._options,
+        *flow._origin,
+        tasks,
+        tuple(_family(flow)),
+        flow._on_end,
     )
 
 
@@ -306,6 +363,29 @@ def blamed(flow: Workflow, step: object = None) -> Iterator[None]:
     except TaskDefinitionError as error:
         where = "" if step is None else f", step {step!r}"
         raise TaskDefinitionError(f"Workflow {flow.name!r}{where}: {error.reason}", code=error.code) from None
+
+
+def _is_a_name(name: object) -> bool:
+    return isinstance(name, str) and bool(re.fullmatch(r"\w[\w -]*(?<! )", name))
+
+
+def _step_of(flow: Workflow, name: str) -> Step:
+    if (step := next((step for step in flow._steps if step.name == name), None)) is None:
+        raise TaskDefinitionError(
+            f"{flow.name} has no step {name!r}.{did_you_mean(str(name), (s.name for s in flow._steps))}"
+        )
+    return step
+
+
+def _condition(when: object) -> Condition | None:
+    if when is None or isinstance(when, Condition):
+        return when
+    if isinstance(when, Reference):
+        return Condition(when)
+    raise TaskDefinitionError(
+        "when= takes a reference to a bool, such as `check.result.ok`, or a comparison with one, not "
+        f"{when!r}. For what is known already, use Python's `if`."
+    )
 
 
 def _parts_in(over: object, exclude: tuple[str, ...]) -> dict[str, Any]:
@@ -335,6 +415,7 @@ def _steps_in(after: object) -> tuple[Step | str, ...] | None:
     if after is None:
         return None
     steps = tuple(after) if isinstance(after, list | tuple) else (after,)
+    steps = tuple(step.way[0] if isinstance(step, _Inner) else step for step in steps)
     if wrong := [step for step in steps if not isinstance(step, Step | str)]:
         raise TaskDefinitionError(f"after= takes what step() returned, or a step's name, not {wrong[0]!r}.")
     return steps

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import uuid
 from collections.abc import AsyncGenerator, Mapping
-from contextlib import suppress
+from contextlib import aclosing, suppress
 from datetime import datetime
 from typing import Any
 
@@ -15,6 +15,7 @@ from perago_runtime.errors import PeragoError, Rejected, Unauthorized
 from perago_runtime.ports.orchestrator import Json, Run, RunSummary, note_definition
 
 PAGE = 100
+NEWEST = 2000
 CLOCK_SKEW = 5000
 """Milliseconds by which the clocks of two Conductor servers may differ."""
 SPARE_WORDS = 400
@@ -40,12 +41,25 @@ async def search(
         for found in page:
             if found["workflowId"] not in seen:
                 seen.add(found["workflowId"])
-                yield RunSummary(found["workflowId"], found["workflowType"], found["status"])
+                yield RunSummary(
+                    found["workflowId"], found["workflowType"], found["status"], found.get("updateTime") or ""
+                )
         if len(page) < PAGE:
             return
         oldest = round(datetime.fromisoformat(page[-1]["startTime"]).timestamp() * 1000)
         after_page = [f"startTime < {oldest + 1}"]
         start, before = start + PAGE if after_page == before else 0, after_page
+
+
+async def ids_starting(api: Api, start: str) -> list[str]:
+    """Not every index knows the wildcard, so the newest runs are looked through as well."""
+    with suppress(Rejected, ServerError):
+        hits = await _hits(api, {"query": f'workflowId="{start}*"', "start": 0, "size": 5})
+        if ids := [each["workflowId"] for each in hits if each["workflowId"].startswith(start)]:
+            return ids
+    async with aclosing(search(api, {}, None)) as runs:
+        newest = [found.id for _ in range(NEWEST) if (found := await anext(runs, None))]
+    return [id for id in newest if id.startswith(start)]
 
 
 async def is_on(api: Api) -> bool:

@@ -184,6 +184,9 @@ class ConductorOrchestrator:
         wanted = {"workflowType": name, "status": ",".join(sorted(statuses))}
         return index.search(self._api, wanted, mentions)
 
+    async def ids_starting(self, start: str) -> list[str]:
+        return await index.ids_starting(self._api, start)
+
     async def is_indexed(self) -> bool:
         return await index.is_on(self._api)
 

@@ -5,6 +5,7 @@ It knows only the constructs that our compiler emits, and gives each the meaning
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Sequence
 
 from perago_runtime.authoring.declaring.taskdef import retry_delay
@@ -90,9 +91,10 @@ class _Pass:
                 return True
             case "SWITCH":
                 value = self._complete(self._task(step))["inputData"][step["expression"]]
-                case = str(value).lower() if isinstance(value, bool) else value
+                case = value if isinstance(value, str) else json.dumps(value)
                 return self.sequence(step["decisionCases"].get(case, step.get("defaultCase", [])))
             case "NOOP":
+                self._complete(self._task(step))
                 return True
             case "TERMINATE":
                 given = self._complete(self._task(step))["inputData"]

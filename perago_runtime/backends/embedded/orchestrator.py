@@ -169,6 +169,10 @@ class EmbeddedOrchestrator:
             if not statuses or found.status in statuses:
                 yield found
 
+    async def ids_starting(self, start: str) -> list[str]:
+        query = "SELECT id FROM runs WHERE substr(id, 1, ?) = ? LIMIT 5"
+        return await self._transact(lambda runs: runs.column(query, len(start), start))
+
     async def is_indexed(self) -> bool:
         return True
 

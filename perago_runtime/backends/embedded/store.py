@@ -126,12 +126,12 @@ class EmbeddedRepository:
     async def delete(self, branch: str, keys: Collection[str]) -> None:
         await self._do(lambda tables: tables.stage(branch, ((key, None) for key in keys)))
 
-    async def commit(self, branch: str, message: str) -> CommitId:
+    async def commit(self, branch: str, message: str, metadata: Mapping[str, str] | None = None) -> CommitId:
         def commit(tables: Tables) -> CommitId:
             tables.check_writable(branch)
             tree = tables.trees.changed(tables.tree(tables.head(branch)), tables.staged(branch))
             tables.unstage(branch)
-            return tables.advance(branch, tree, message, {})
+            return tables.advance(branch, tree, message, metadata or {})
 
         return await self._do(commit)
 

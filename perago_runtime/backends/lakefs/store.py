@@ -155,8 +155,9 @@ class LakeFSRepository:
     async def delete(self, branch: str, keys: Collection[str]) -> None:
         await self._transfer.delete(self.name, branch, keys)
 
-    async def commit(self, branch: str, message: str) -> CommitId:
-        path, body = f"{self._root}/branches/{branch}/commits", {"message": message, "allow_empty": True}
+    async def commit(self, branch: str, message: str, metadata: Mapping[str, str] | None = None) -> CommitId:
+        path = f"{self._root}/branches/{branch}/commits"
+        body = {"message": message, "metadata": dict(metadata or {}), "allow_empty": True}
         made = await self._http.call(
             "POST", path, self._branch(branch), "id", json=body, timeout=timeouts(COMMIT_SECONDS)
         )

@@ -18,10 +18,12 @@ from perago_runtime.errors import PeragoError, TaskDefinitionError, UsageError
 from perago_runtime.execution.pool import Children
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.payloads import check_params
+from perago_runtime.ports.wire import read_workspace
 from perago_runtime.text import read_text
 from perago_runtime.workflows.definitions import Definitions, definitions_of
 from perago_runtime.workflows.fitness import check_fitness
 from perago_runtime.workflows.schedules import schedule_for, schedule_name
+from perago_runtime.workflows.watchers import set_watcher, watcher_for, watchers_of
 
 
 async def check(targets: Targets = None, strict: Strict = False, as_json: AsJson = False) -> int:
@@ -90,13 +92,13 @@ async def extract(
 async def register(
     targets: Targets = None,
     on: Annotated[
-        str | None, typer.Option("--on", metavar="LOCATION", help="Where scheduled runs are to work.")
+        str | None, typer.Option("--on", metavar="LOCATION", help="Where scheduled and watched runs work.")
     ] = None,
     params: Annotated[
-        str | None, typer.Option("--params", metavar="JSON|@FILE", help="The params of scheduled runs.")
+        str | None, typer.Option("--params", metavar="JSON|@FILE", help="The params of those runs.")
     ] = None,
     domain: Annotated[
-        str | None, typer.Option("--domain", metavar="NAME", help="The task domain of scheduled runs.")
+        str | None, typer.Option("--domain", metavar="NAME", help="The task domain of those runs.")
     ] = None,
     dry_run: DryRun = False,
     strict: Strict = False,
@@ -105,7 +107,7 @@ async def register(
 ) -> None:
     """Create or replace the definitions in Conductor.
 
-    Runs that are under way keep the definitions that they started with.
+    It also sets up schedules and watches. Runs under way keep the definitions that they started with.
 
     \b
     Example:
@@ -113,16 +115,17 @@ async def register(
     """
     async with open_code(targets) as code, open_backends(embedded=embedded) as backends:
         found = await read_definitions(code, strict=strict)
-        if not (scheduled := found.scheduled) and (on or params or domain):
+        scheduled, watched = found.scheduled, found.watched
+        if not (scheduled or watched) and (on or params or domain):
             raise UsageError(
-                "--on, --params and --domain are for workflows with a schedule, and there is none."
+                "--on, --params and --domain are for workflows with a schedule or a watch, and there is none."
             )
         given = None if params is None else read_params(params)
         on = on and str(Location.parse(on))
         where = "Conductor" if backends.conductor_url else "the embedded back end"
         if scheduled and not backends.conductor_url:
             warn("The embedded back end keeps schedules, but never fires one.")
-        orchestrator, schedules = backends.orchestrator, {}
+        orchestrator, schedules, watchers = backends.orchestrator, {}, {}
         # The checks first, so that a mistake in one workflow leaves everything as it was.
         _heed(await check_fitness(orchestrator, found.taskdefs, found.workflowdefs, scheduled), strict)
         await check_params(orchestrator, "params", given)
@@ -131,15 +134,25 @@ async def register(
             wanted = await code.ask(schedule_for, flow, existing, on=on, params=given, domain=domain)
             if wanted or existing:
                 schedules[name] = wanted
+            earlier = next((dict(run.input) for run in await watchers_of(orchestrator, flow)), None)
+            wanted = await code.ask(watcher_for, flow, earlier, on=on, params=given, domain=domain)
+            if wanted:
+                place = read_workspace(wanted["input"]).location
+                await backends.repository(place.repository).head(place.branch)
+            if wanted or earlier:
+                watchers[flow] = wanted
         if not dry_run:
             await orchestrator.register(found.all_taskdefs)
             await orchestrator.register_workflows(found.workflowdefs)
             for name, schedule in schedules.items():
                 await orchestrator.set_schedule(name, schedule)
+            for flow, watcher in watchers.items():
+                await set_watcher(orchestrator, found.workflows[flow].definition, watcher)
     if as_json:
-        print_json({**found.names, "schedules": scheduled, "registered": not dry_run})
+        print_json({**found.names, "schedules": scheduled, "watches": watched, "registered": not dry_run})
     else:
-        for label in [*found.labels, *(f"the schedule of {name}" for name in scheduled)]:
+        standing = [f"the schedule of {name}" for name in scheduled] + [f"the watch of {n}" for n in watched]
+        for label in [*found.labels, *standing]:
             say(f"{'would register' if dry_run else 'registered'} {label} with {where}")
 
 

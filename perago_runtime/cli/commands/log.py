@@ -61,7 +61,10 @@ async def log(
     def wanted(commit: Commit, stamp: Stamp | None) -> bool:
         if stamp is None:
             return task is None and workflow is None
-        return task in (None, stamp.task) and workflow in (None, stamp.workflow, stamp.workflow_id)
+        is_run = len(workflow or "") >= 4 and (stamp.workflow_id or "").startswith(workflow or "")
+        return task in (None, stamp.task) and (
+            is_run or workflow in (None, stamp.workflow, stamp.workflow_id)
+        )
 
     async with open_backends(embedded=embedded) as backends:
         repository = backends.repository(where.repository)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import shlex
 from functools import partial
 from pathlib import Path
@@ -10,24 +9,36 @@ from typing import Annotated, Any
 
 import typer
 
-from perago_runtime.authoring.places.area import Claim
+from perago_runtime.authoring.places.area import Area, Claim
 from perago_runtime.authoring.places.selection import Joint, Selection
 from perago_runtime.authoring.places.templates import ANY, Places, widest
 from perago_runtime.backends.choose import Backends
-from perago_runtime.cli.arguments import AllowEmpty, AsJson, Embedded, Force, ForceSteps, On, Params, Target
+from perago_runtime.cli.arguments import (
+    AllowEmpty,
+    AsJson,
+    Delete,
+    Embedded,
+    Force,
+    ForceSteps,
+    Labels,
+    On,
+    Params,
+    Target,
+    read_labels,
+)
 from perago_runtime.cli.code import open_code
 from perago_runtime.cli.ending import end_with, refused
 from perago_runtime.cli.frame import open_backends
-from perago_runtime.cli.output import counted, note, warn
+from perago_runtime.cli.output import counted, note, others_words, warn_of_private
 from perago_runtime.cli.params import read_params
 from perago_runtime.cli.parts_bar import showing_parts
 from perago_runtime.errors import TaskInputError, UsageError
 from perago_runtime.execution.outline import Outline
-from perago_runtime.ports.directions import Wishes
 from perago_runtime.ports.names import Location, key_prefix, short
 from perago_runtime.ports.orchestrator import TaskRecord
 from perago_runtime.ports.store import CommitId
 from perago_runtime.ports.wire import workspace_json
+from perago_runtime.ports.wishes import Wishes
 from perago_runtime.protocol.job import Services
 from perago_runtime.protocol.publishing.head_fence import HeadFence
 from perago_runtime.protocol.source import Source
@@ -35,7 +46,7 @@ from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.telemetry.logs import CommandObserver
 from perago_runtime.worker.assembly import outlined_jobs
 from perago_runtime.workflows.builtin.job import outlined_builtins
-from perago_runtime.workflows.manifest import StepEntry
+from perago_runtime.workflows.manifest import StepEntry, read_manifest
 from perago_runtime.workflows.runs.local import answers_for, run_here
 from perago_runtime.workflows.runs.program import (
     NO_DELAYS,
@@ -52,8 +63,6 @@ from perago_runtime.workspace.paths.keys import listed
 
 MOST_SLOTS = 8
 
-_PRIVATE = re.compile(r"\.git|\.env(\..+)?")
-
 
 async def run(
     target: Target,
@@ -65,7 +74,9 @@ async def run(
     destination: Annotated[
         Path | None, typer.Option("--to", metavar="DIR", help="Afterwards copy the task's folder here.")
     ] = None,
+    delete: Delete = False,
     on: On = None,
+    labels: Labels = None,
     retries: Annotated[
         bool, typer.Option("--retries", help="Retry a lone task as its controls say, with no delay.")
     ] = False,
@@ -93,6 +104,8 @@ async def run(
         program = await children.ask(program_of, NO_DELAYS | ({"retryCount": 0} if once else {}))
         answers = answers_for(program.definition, dict(map(_read_signal, signals or ())))
         _check_folders(program, source, destination, on)
+        if delete and not destination:
+            raise UsageError("--delete is for the folder that --to names. Add --to, or leave it out.")
         location = Location.parse(on or "local/main")
         try:
             places = await children.ask(check_params, given)  # Before --from commits anything.
@@ -100,12 +113,13 @@ async def run(
             return end_with(refused(error), as_json=as_json, steps=program.is_workflow)
 
         services = Services(backends, backends.embedded_orchestrator, HeadFence(backends.settings.fence))
-        wishes = Wishes(forced(program, force, force_steps or ()), allow_empty)
+        wishes = Wishes(forced(program, force, force_steps or ()), allow_empty, labels=read_labels(labels))
         input = {"params": given} | await wishes_input(program, wishes, backends, location)
         prefix, selection = _extent(places, outline)
         if program.prefix:
             commit = await _input_commit(backends, services.fence, location, prefix or "/", source, selection)
-            input["workspace"] = workspace_json(location, commit)
+            manifest = read_manifest(program.definition)  # One that may be queued pins the head in its turn.
+            input["workspace"] = workspace_json(location, None if manifest and manifest.max_runs else commit)
         jobs = outlined_jobs(outline, children.ask, Folders.of(backends.settings), children)
         status = await run_here(
             program.definition,
@@ -130,8 +144,11 @@ async def run(
             # Follow-ups commit after the run's own last commit.
             follow_ups = any(".follow_up." in each["name"] for each in program.companions)
             outcome = await repository.head(location.branch) if follow_ups else status.workspace["ref"]
-            count = await copy_out(repository, outcome, prefix, destination, selection)
-            note(f"Copied {counted(count, 'file')} to {destination}.")
+            ours = backends.settings.ours
+            count, others = await copy_out(
+                repository, outcome, prefix, destination, selection, delete=delete, spare=ours
+            )
+            note(f"Copied {counted(count, 'file')} to {destination}.{others_words(others, delete)}")
     return code
 
 
@@ -144,7 +161,7 @@ async def _announce(step: StepEntry, wait: TaskRecord) -> None:
     if step.kind == "sleep":
         note(f"{step.name}: sleeping for {wait.input['duration']}")
     else:
-        name = shlex.quote(step.name)
+        name = shlex.quote(step.any_of[0] if step.any_of else step.name)
         note(
             f"Waiting. In another terminal, run: perago signal {wait.workflow_id} {name} --data JSON\n"
             f"To answer it beforehand, run with --signal {name}=JSON."
@@ -185,21 +202,21 @@ async def _input_commit(
     head = Source(repository, location, await repository.head(location.branch))
     if files is None:
         return head.commit
-    # With `--from .`, neither our own data nor the file that holds the keys belongs in a commit.
-    ours = [backends.settings.home, backends.settings.workspace_root, Path(".env")]
     left_out: list[str] = []
     edits = await additions(
-        files, head, key_prefix(prefix), skip=ours, selection=selection, on_left_out=left_out.extend
+        files,
+        head,
+        key_prefix(prefix),
+        skip=backends.settings.ours,
+        selection=selection,
+        on_left_out=left_out.extend,
     )
     if left_out:
         note(f"--from leaves out {listed(dict.fromkeys(left_out, ''))}, as `include` and `exclude` say.")
     message = f"Add {counted(len(edits.writes), 'file')} from {LOCALE.text(files.resolve().name)}"
-    if private := sorted(
-        {part for key in edits.writes for part in key.split("/") if _PRIVATE.fullmatch(part)}
-    ):
-        warn(f"--from commits {', '.join(private)} too, and history keeps any secrets there for good.")
+    warn_of_private(edits.writes, "--from")
     commit = await publish_unattended(
-        head, edits, fence=fence, observer=CommandObserver(), prefix=prefix, message=message
+        head, edits, fence=fence, observer=CommandObserver(), area=Area(key_prefix(prefix)), message=message
     )
     if edits:
         note(f"Committed {counted(len(edits.writes), 'file')} from {files} as the input, {short(commit)}.")

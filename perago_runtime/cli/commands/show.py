@@ -9,9 +9,9 @@ from typing import Annotated
 
 import typer
 
-from perago_runtime.cli.arguments import AsJson, Embedded, LocationArgument
+from perago_runtime.cli.arguments import AsJson, Delete, Embedded, LocationArgument
 from perago_runtime.cli.frame import open_backends
-from perago_runtime.cli.output import coloured, counted, print_json, say
+from perago_runtime.cli.output import coloured, counted, others_words, print_json, say
 from perago_runtime.ports.names import Location, key_prefix, short
 from perago_runtime.ports.stamp import Stamp, UnreadableStamp
 from perago_runtime.telemetry.logs import LogObserver
@@ -64,12 +64,13 @@ async def checkout(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where the files go.")],
     ref: Annotated[str | None, typer.Option(help="A commit or tag. Default: the head.")] = None,
     prefix: Annotated[str, typer.Option(help="Only this folder of the repository.")] = "/",
+    delete: Delete = False,
     as_json: AsJson = False,
     embedded: Embedded = False,
 ) -> None:
     """Copy a commit's files into a folder.
 
-    Files of the same names are replaced. Nothing is deleted.
+    Files of the same names are replaced. --delete makes the folder equal, but spares .git and .env.
 
     \b
     Example:
@@ -79,11 +80,15 @@ async def checkout(
     async with open_backends(embedded=embedded) as backends:
         repository = backends.repository(where.repository)
         commit = (await repository.resolve(ref)).id if ref else await repository.head(where.branch)
-        count = await copy_out(repository, commit, key_prefix(LOCALE.text(prefix)), folder)
+        start, ours = key_prefix(LOCALE.text(prefix)), backends.settings.ours
+        copied = await copy_out(repository, commit, start, folder, delete=delete, spare=ours)
     if as_json:
-        print_json({"ref": commit, "files": count})
+        print_json({"ref": commit, "files": copied.files, "deleted" if delete else "others": copied.others})
     else:
-        say(f"Copied {counted(count, 'file')} of {short(commit)} to {folder}.")
+        say(
+            f"Copied {counted(copied.files, 'file')} of {short(commit)} to "
+            f"{folder}.{others_words(copied.others, delete)}"
+        )
 
 
 def _print_inspection(found: Inspection) -> None:

@@ -16,6 +16,7 @@ from perago_runtime.worker.assembly import outlined_jobs
 from perago_runtime.worker.service import Service
 from perago_runtime.worker.startup import require_settings
 from perago_runtime.workflows.builtin.job import outlined_builtins
+from perago_runtime.workflows.runs.census import Census
 from perago_runtime.workspace.folders import Folders
 
 
@@ -61,4 +62,5 @@ async def start(
                 children=children,
                 slots=slots,
                 domain=domain,
+                census=Census(backends.orchestrator, service.observer),
             )

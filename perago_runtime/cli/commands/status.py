@@ -7,15 +7,16 @@ from typing import Annotated, cast, get_args
 
 import typer
 
-from perago_runtime.cli.arguments import AsJson, Embedded
+from perago_runtime.cli.arguments import AsJson, Embedded, seconds
 from perago_runtime.cli.drawing import duration, in_colour, step_table, table
 from perago_runtime.cli.failures import show_failures
 from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import note, print_json, say
-from perago_runtime.cli.runs import orchestrator_of
 from perago_runtime.errors import UsageError
 from perago_runtime.ports.names import short
 from perago_runtime.ports.orchestrator import Orchestrator
+from perago_runtime.workflows.runs.attention import STILL_SECONDS, Attention, Case
+from perago_runtime.workflows.runs.finding import find_run
 from perago_runtime.workflows.runs.listing import list_runs
 from perago_runtime.workflows.runs.status import RunStatus, State, run_status, status_of
 
@@ -30,6 +31,10 @@ async def status(
         str | None, typer.Option(metavar="S", help=f"List only these: {', '.join(get_args(State))}.")
     ] = None,
     workflow: Annotated[str | None, typer.Option(metavar="NAME", help="List only this one's runs.")] = None,
+    attention: Annotated[bool, typer.Option("--attention", help="List the runs that need a person.")] = False,
+    still_for: Annotated[
+        str, typer.Option(metavar="DURATION", help="With --attention, when a run counts as standing still.")
+    ] = f"{STILL_SECONDS / 60:g}m",
     limit: Annotated[int, typer.Option("-n", "--limit", min=1, metavar="N", help="How many to list.")] = 50,
     as_json: AsJson = False,
     embedded: Embedded = False,
@@ -38,17 +43,23 @@ async def status(
 
     \b
     Example:
-      perago status --state rollback_failed
+      perago status --attention
     """
     if state not in (None, *get_args(State)):
         raise UsageError(f"There is no state {state!r}. Choose from: {', '.join(get_args(State))}.")
     if run_id is not None and (state or workflow):
         raise UsageError("--state and --workflow are for the list. Leave them out, or the id.")
+    if attention and (run_id or state):
+        raise UsageError("--attention is a list of its own. Leave out the id and --state.")
     async with open_backends(embedded=embedded) as backends:
+        if attention:
+            cases = await Attention(backends.orchestrator, seconds(still_for)).cases(workflow)
+            _list_cases(cases, limit, as_json)
+            return
         if run_id is None:
             await _list(backends.orchestrator, cast(State | None, state), workflow, limit, as_json)
             return
-        orchestrator = await orchestrator_of(run_id, backends)
+        orchestrator, run_id = await find_run(run_id, backends)
         found = await status_of(orchestrator, run_id)
         if as_json:
             print_json(found)
@@ -78,6 +89,19 @@ async def _list(
         say(f"No run is {state}." if state else "There are no runs.")
 
 
+def _list_cases(cases: list[Case], limit: int, as_json: bool) -> None:
+    if len(cases) > limit:
+        note(f"These are the newest {limit} of {len(cases):,}: raise -n.")
+    if as_json:
+        print_json(cases[:limit])
+    elif not cases:
+        say("No run needs a person.")
+    for case in () if as_json else cases[:limit]:
+        print(in_colour(case.need), end="")
+        say(f": {case.name}, run {case.id}, since {case.since:%Y-%m-%d %H:%M} UTC")
+        say("\n".join(f"  {words}" for words in (case.reason, case.advice) if words))
+
+
 async def _draw(run: RunStatus, orchestrator: Orchestrator) -> None:
     print(in_colour(run.state), end="")
     say(f": {run.name}, run {run.id}")
@@ -86,6 +110,8 @@ async def _draw(run: RunStatus, orchestrator: Orchestrator) -> None:
     facts = {
         "started": _started(run) + took,
         "ended at": where and f"{where['repository']}/{where['branch']} at {short(where['ref'])}",
+        "key": run.key,
+        "labels": ", ".join(f"{name}={value}" for name, value in run.labels.items()),
         "reason": run.reason,
         "cause": run.cause if run.cause != run.reason else None,
         "see": orchestrator.link(str(run.id)),

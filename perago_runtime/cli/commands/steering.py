@@ -1,4 +1,4 @@
-"""`perago signal`, `cancel` and `retry`."""
+"""`perago signal`, `cancel`, `retry` and `dismiss`."""
 
 from __future__ import annotations
 
@@ -11,16 +11,16 @@ from perago_runtime.cli.ending import end_with
 from perago_runtime.cli.frame import FAILED, open_backends
 from perago_runtime.cli.output import note, print_json, say
 from perago_runtime.cli.params import read_params
-from perago_runtime.cli.runs import orchestrator_of
 from perago_runtime.ports.orchestrator import Orchestrator
-from perago_runtime.workflows.runs import control
+from perago_runtime.workflows.runs import attention, control
+from perago_runtime.workflows.runs.finding import find_run
 from perago_runtime.workflows.runs.signals import send_signal
 from perago_runtime.workflows.runs.status import status_of, wait_for
 
 
 async def signal(
     run_id: RunId,
-    name: Annotated[str, typer.Argument(metavar="NAME", help="As given to wait_for_signal.")],
+    name: Annotated[str, typer.Argument(metavar="NAME", help="As the workflow names it.")],
     data: Annotated[
         str | None, typer.Option(metavar="JSON|@FILE", help="An object, which becomes the step's result.")
     ] = None,
@@ -40,7 +40,7 @@ async def signal(
     """
     given, limit = read_params(data, flag="--data"), None if timeout is None else seconds(timeout)
     async with open_backends(embedded=embedded) as backends:
-        orchestrator = await orchestrator_of(run_id, backends)
+        orchestrator, run_id = await find_run(run_id, backends)
         early = f"The run has not got to {name} yet. Waiting for that."
         await send_signal(orchestrator, run_id, name, given, timeout=limit, on_early=lambda: note(early))
         await _report(orchestrator, run_id, f"delivered {name}", as_json)
@@ -58,7 +58,7 @@ async def cancel(
       perago cancel ID --wait
     """
     async with open_backends(embedded=embedded) as backends:
-        orchestrator = await orchestrator_of(run_id, backends)
+        orchestrator, run_id = await find_run(run_id, backends)
         await control.cancel(orchestrator, run_id)
         if not wait:
             await _report(orchestrator, run_id, "cancelled the run", as_json)
@@ -85,7 +85,7 @@ async def retry(
       perago retry ID --wait
     """
     async with open_backends(embedded=embedded) as backends:
-        orchestrator = await orchestrator_of(run_id, backends)
+        orchestrator, run_id = await find_run(run_id, backends)
         done = await control.retry(orchestrator, backends, run_id, skip=skip or ())
         if not wait:
             await _report(orchestrator, run_id, done, as_json)
@@ -93,7 +93,29 @@ async def retry(
         note(done)
         status = await wait_for(orchestrator, run_id)
     code = end_with(status, as_json=as_json, steps=True)
-    return 0 if done == control.ROLLING_BACK and status.state in ("rolled_back", "failed") else code
+    return (
+        0
+        if done in (control.ROLLING_BACK, control.QUEUED_ROLLBACK)
+        and status.state in ("rolled_back", "failed")
+        else code
+    )
+
+
+async def dismiss(run_id: RunId, as_json: AsJson = False, embedded: Embedded = False) -> None:
+    """Take a run off the list of those that need a person.
+
+    The run itself stays as it is. It is listed again if something else happens to it.
+
+    \b
+    Example:
+      perago dismiss ID
+    """
+    async with open_backends(embedded=embedded) as backends:
+        case = await attention.dismiss(*await find_run(run_id, backends))
+    if as_json:
+        print_json(case)
+    else:
+        say(f"dismissed run {case.id} of {case.name} ({case.need})")
 
 
 async def _report(orchestrator: Orchestrator, run_id: str, done: str, as_json: bool) -> None:

@@ -15,10 +15,12 @@ from perago_runtime.cli.arguments import (
     Embedded,
     Force,
     ForceSteps,
+    Labels,
     On,
     Params,
     Target,
     Wait,
+    read_labels,
 )
 from perago_runtime.cli.code import open_code
 from perago_runtime.cli.ending import end_with, refused
@@ -28,8 +30,8 @@ from perago_runtime.cli.output import note, print_json, say
 from perago_runtime.cli.params import read_params
 from perago_runtime.cli.parts_bar import showing_parts
 from perago_runtime.errors import TaskInputError, Unavailable
-from perago_runtime.ports.directions import Wishes
 from perago_runtime.ports.orchestrator import Orchestrator
+from perago_runtime.ports.wishes import Wishes
 from perago_runtime.workflows.runs.program import (
     check_params,
     forced,
@@ -51,6 +53,11 @@ async def submit(
     params: Params = None,
     wait: Wait = False,
     domain: Domain = None,
+    key: Annotated[
+        str | None,
+        typer.Option(metavar="TEXT", help="Start only one run with this key, and else return that."),
+    ] = None,
+    labels: Labels = None,
     force: Force = False,
     force_steps: ForceSteps = None,
     allow_empty: AllowEmpty = False,
@@ -72,7 +79,7 @@ async def submit(
             except TaskInputError as error:
                 return end_with(refused(error), as_json=as_json, steps=program.is_workflow)
         orchestrator = backends.orchestrator
-        wishes = Wishes(forced(program, force, force_steps or ()), allow_empty)
+        wishes = Wishes(forced(program, force, force_steps or ()), allow_empty, {}, key, read_labels(labels))
         run_id = await start_registered(
             program, orchestrator, backends, given, location, ref=ref, domain=domain, wishes=wishes
         )

@@ -10,12 +10,14 @@ import typer
 from perago_runtime.cli.arguments import AsJson, DryRun, Embedded, seconds
 from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import print_json, say, warn
-from perago_runtime.errors import Unavailable, UsageError
+from perago_runtime.errors import PeragoError, Unavailable, UsageError
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.orchestrator import Orchestrator
+from perago_runtime.ports.store import Store
 from perago_runtime.upkeep import sweep as sweeping
-from perago_runtime.workflows.runs.control import start_rollback
-from perago_runtime.workflows.runs.listing import orphans
+from perago_runtime.workflows.runs import control
+from perago_runtime.workflows.runs.attention import RETRY_LIMIT, Attention, spend_a_retry
+from perago_runtime.workflows.runs.listing import orphans, works_on
 
 
 async def sweep(
@@ -24,6 +26,12 @@ async def sweep(
         str,
         typer.Option(metavar="DURATION", help="When to give up on a branch that Conductor does not know."),
     ] = "24h",
+    retry: Annotated[
+        bool,
+        typer.Option(
+            "--retry", help=f"Retry failed rollbacks, confirms and follow-ups, {RETRY_LIMIT} times a run."
+        ),
+    ] = False,
     dry_run: DryRun = False,
     as_json: AsJson = False,
     embedded: Embedded = False,
@@ -58,12 +66,32 @@ async def sweep(
                 action = ("would delete" if dry_run else "deleted") if verdict.over else "kept"
                 say(f"{action} {verdict.branch}: {verdict.reason}")
         rollbacks = await _start_rollbacks(orchestrator, name, dry_run)
+        retried = await _retry(orchestrator, backends, name, dry_run) if retry and orchestrator else []
+    for run_id in () if as_json else retried:
+        say(f"{'would retry' if dry_run else 'retried'} run {run_id}")
     for run_id in () if as_json else rollbacks:
         say(f"{'would start' if dry_run else 'started'} the rollback of run {run_id}")
     if as_json:
-        print_json({"dry_run": dry_run, "branches": verdicts, "rollbacks": rollbacks})
+        print_json({"dry_run": dry_run, "branches": verdicts, "rollbacks": rollbacks, "retried": retried})
     elif not verdicts:
         say(f"{name} has no private branches.")
+
+
+async def _retry(orchestrator: Orchestrator, store: Store, repository: str, dry_run: bool) -> list[str]:
+    retried = []
+    for case in await Attention(orchestrator).cases():
+        if case.need == "stood_still" or not works_on(await orchestrator.run(case.id), repository):
+            continue
+        if not await spend_a_retry(orchestrator, case, dry_run=dry_run):
+            warn(f"Run {case.id} is still {case.need} after {RETRY_LIMIT} retries. {case.advice}")
+            continue
+        try:
+            if not dry_run:
+                await control.retry(orchestrator, store, case.id)
+            retried.append(case.id)
+        except PeragoError as error:
+            warn(f"Run {case.id} was not retried. {error.reason}")
+    return retried
 
 
 async def _start_rollbacks(orchestrator: Orchestrator | None, repository: str, dry_run: bool) -> list[str]:
@@ -75,7 +103,7 @@ async def _start_rollbacks(orchestrator: Orchestrator | None, repository: str, d
         async for ledger in orphans(orchestrator, repository):
             try:
                 if not dry_run:
-                    await start_rollback(orchestrator, ledger)
+                    await control.start_rollback(orchestrator, ledger)
                 started.append(ledger.run.id)
             except UsageError as error:
                 warn(f"Run {ledger.run.id} needs a rollback. {error.reason}")

@@ -10,11 +10,11 @@ from dataclasses import asdict, dataclass
 from perago_runtime.authoring.places.templates import Reading
 from perago_runtime.errors import TaskInputError
 from perago_runtime.ports.clock import side_by_side
-from perago_runtime.ports.directions import Wishes
 from perago_runtime.ports.names import Location, short
 from perago_runtime.ports.orchestrator import NotYet, Run
 from perago_runtime.ports.stamp import compact_json
 from perago_runtime.ports.store import CommitId, Entry, Store
+from perago_runtime.ports.wishes import Wishes
 from perago_runtime.protocol.derived.listing import Listing
 from perago_runtime.protocol.job import Assignment
 from perago_runtime.protocol.source import Source

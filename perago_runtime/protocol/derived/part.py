@@ -14,7 +14,6 @@ from perago_runtime.authoring.places.area import Area, Claim
 from perago_runtime.authoring.places.filling import Filled
 from perago_runtime.authoring.places.templates import Places
 from perago_runtime.errors import PeragoError
-from perago_runtime.ports.directions import Wishes
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import Json
 from perago_runtime.ports.store import Entry, LocalFile, Repository, size_of
@@ -153,7 +152,7 @@ async def derive(
 ) -> Product:
     """The work of a derived task that runs alone."""
     assert reader.source is not None
-    is_forced = Wishes.of(assignment.run).forces(assignment.delivery.task.reference)
+    is_forced = assignment.wishes.forces(assignment.delivery.task.reference)
     why = "; ".join(part.why_stale(task)) or "forced" * is_forced
     if not why and isinstance(part.record, Record):
         assignment.observer.event("up_to_date")

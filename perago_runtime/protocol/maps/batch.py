@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from perago_runtime.authoring.declaring.taskdef import retry_delay
@@ -16,6 +16,7 @@ from perago_runtime.ports.clock import now
 from perago_runtime.ports.directions import idempotency_key
 from perago_runtime.ports.orchestrator import NOTES, OPEN_RUN, Json, NotYet, Run, TaskRecord
 from perago_runtime.ports.store import CommitId
+from perago_runtime.ports.wishes import wishes_of
 from perago_runtime.protocol.derived.inputs import Given, Reader, pins_of
 from perago_runtime.protocol.derived.part import Made, Part, Task, is_derived, publishes, store
 from perago_runtime.protocol.job import Assignment
@@ -66,7 +67,8 @@ async def work_on_batch(assignment: Assignment, function: Function, fill: Fill) 
     order = BatchOrder.model_validate(assignment.directions.batch)
     assignment.delivery.task.output.get(NOTES)  # Raises if Conductor has moved the notes out of reach.
     async with _while_wanted(assignment, order) as parent:
-        await _Stint(assignment, order, parent, function, fill).run()
+        wishes = await wishes_of(parent, assignment.services.orchestrator)
+        await _Stint(replace(assignment, wishes=wishes), order, parent, function, fill).run()
     return {}
 
 

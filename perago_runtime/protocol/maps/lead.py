@@ -10,7 +10,6 @@ from perago_runtime.authoring.places.area import RESERVED, Area
 from perago_runtime.authoring.places.templates import Reading
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports import wire
-from perago_runtime.ports.directions import Wishes
 from perago_runtime.ports.orchestrator import Json
 from perago_runtime.ports.store import CommitId
 from perago_runtime.protocol.attempt import conclude
@@ -62,7 +61,7 @@ class Lead:
 
     async def _survey(self) -> Survey:
         assignment, order, source = self._assignment, self._order, self._source
-        wishes, observer = Wishes.of(assignment.run), assignment.observer
+        wishes, observer = assignment.wishes, assignment.observer
         reader = Reader(assignment.services.store, source, {})
 
         async def pinned(readings: Collection[Reading]) -> Reader:

@@ -113,7 +113,7 @@ def has_hook(actions: tuple[Entry, ...]) -> bool:
 
 async def rehearse(head: CommitId, scratch: Scratch) -> None:
     """Stage an empty commit, which meets the same hooks and rules as a real one."""
-    await scratch.repository.commit(await scratch.branch(head), "Check that perago can stage work")
+    await scratch.commit(await scratch.branch(head), "Check that perago can stage work")
 
 
 async def probe(head: CommitId, scratch: Scratch) -> bool:
@@ -124,7 +124,8 @@ async def probe(head: CommitId, scratch: Scratch) -> bool:
     branch = await scratch.branch(head)
     for tries in count(1):
         try:
-            await scratch.repository.merge(head, branch, "Probe the publish fence", {EXPECTED_HEAD: "probe"})
+            stale = {**scratch.labels, EXPECTED_HEAD: "probe"}
+            await scratch.repository.merge(head, branch, "Probe the publish fence", stale)
         except StaleHead:
             return True
         except (MergeBusy, Unavailable) as error:

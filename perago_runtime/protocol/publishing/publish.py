@@ -153,9 +153,8 @@ class Publisher:
             traceparent=self._observer.traceparent(),
         )
         message = commit_message(intent, stamp, staged.summary)
-        request = MergeRequest(
-            intent.location, staged.commit, head, strength, message, commit_metadata(intent, stamp)
-        )
+        metadata = {**self._scratch.labels, **commit_metadata(intent, stamp)}
+        request = MergeRequest(intent.location, staged.commit, head, strength, message, metadata)
         try:
             return await Confirmation(
                 repository,

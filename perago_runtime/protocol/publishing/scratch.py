@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import asyncio
+from collections.abc import Mapping
 from contextlib import AsyncExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from random import Random
 
 from perago_runtime.ports.observer import Observer
@@ -24,6 +25,8 @@ class Scratch:
     cleanup: AsyncExitStack
     random: Random
     observer: Observer
+    labels: Mapping[str, str] = field(default_factory=dict)
+    """For every commit, since the repository's own hooks may ask for metadata."""
 
     async def branch(self, source: CommitId) -> str:
         # Always a new name: twin deliveries share a task id, and a squash merge leaves no link to
@@ -34,12 +37,12 @@ class Scratch:
         await self.repository.create_branch(name, source)
         return name
 
-    async def commit(self, branch: str) -> CommitId:
-        return await self.repository.commit(branch, _MESSAGE)
+    async def commit(self, branch: str, message: str = _MESSAGE) -> CommitId:
+        return await self.repository.commit(branch, message, self.labels)
 
     async def merge(self, source: CommitId, branch: str) -> CommitId:
         """A three-way merge, so its result needs a proof."""
-        return await self.repository.merge(source, branch, _MESSAGE, {})
+        return await self.repository.merge(source, branch, _MESSAGE, self.labels)
 
     async def _delete(self, name: str) -> None:
         try:

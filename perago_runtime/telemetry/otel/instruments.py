@@ -78,6 +78,17 @@ class Instruments:
         self.cache_hits = count("perago.cache.hits", "", "Input files that needed no download.")
         self.cache_bytes = count("perago.cache.hit.bytes", "By", "Input bytes that needed no download.")
 
+        self.runs = count("perago.runs", "", "Runs that have ended.")
+        self.run_seconds = meter.create_histogram(
+            "perago.run.duration",
+            "s",
+            "From a run's start to its end.",
+            explicit_bucket_boundaries_advisory=SECONDS[5:],
+        )
+        self.rollbacks = count("perago.rollbacks", "", "Rollbacks that had something to compensate.")
+        self.parts = count("perago.parts", "", "Parts of the maps that have finished.")
+        self.attention = Gauge(meter, "perago.runs.attention", "Runs that need a person.")
+
         self.slots = Gauge(meter, "perago.slots", "How many attempts this worker runs at a time.")
         self.busy = meter.create_up_down_counter("perago.slots.busy", "", "Attempts under way.")
         self.breaker_open = Gauge(meter, "perago.breaker.open", "1 while tasks with a folder are held back.")

@@ -56,6 +56,15 @@ class Meters:
                 self._metrics.replacements.add(1)
             case "process_failed":
                 self._metrics.start_failures.add(1)
+            case "run_ended":
+                labels = {"workflow": fields["workflow"]}
+                self._metrics.runs.add(1, {**labels, "state": fields["state"]})
+                self._metrics.run_seconds.record(fields["seconds"], labels)
+            case "rollback_ended":
+                self._metrics.rollbacks.add(1, dict(fields))
+            case "attention":
+                for need, count in fields.items():
+                    self._metrics.attention.set(count, {"need": need})
 
     def attempt_event(self, task: str, name: str, fields: Mapping[str, Any]) -> None:
         spec, labels = self._spec(task), {"task": task}
@@ -101,6 +110,10 @@ class Meters:
                     metrics.supersessions.add(1, labels)
             case "merge_refused":
                 metrics.refusals.add(1, {**labels, "fence": "head"})
+            case "mapped":
+                step = {"workflow": labels["task"].removeprefix("perago."), "step": fields["step"]}
+                for outcome in ("ran", "kept", "removed", "failed"):
+                    metrics.parts.add(fields[outcome], {**step, "outcome": outcome})
             case "heartbeat_failed":
                 metrics.heartbeat_failures.add(1, labels)
 

@@ -37,7 +37,7 @@ class TelemetryObserver(LogObserver):
         self._delivery = delivery
         self._task = delivery.task.name if delivery else ""
         self._meters = meters
-        self._tracing = tracing if delivery else None
+        self._tracing = tracing if delivery and not delivery.workflow.startswith("perago.watch.") else None
         self._root: trace.Span = trace.INVALID_SPAN
 
     @contextmanager

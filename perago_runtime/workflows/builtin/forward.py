@@ -6,13 +6,15 @@ import posixpath
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from perago_runtime.authoring.places.area import Area, Claim
-from perago_runtime.errors import NotFound, PeragoError
+from perago_runtime.errors import PeragoError
 from perago_runtime.execution.outline import fill_workflow_params
 from perago_runtime.ports.names import Location, key_prefix
-from perago_runtime.ports.orchestrator import OPEN_RUN, Json, Run
+from perago_runtime.ports.orchestrator import Json
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.ports.stamp import Stamp, params_digest, read_stamp
 from perago_runtime.ports.store import Commit, CommitId, Repository
@@ -28,34 +30,45 @@ from perago_runtime.protocol.publishing.staging import Snapshot
 from perago_runtime.protocol.publishing.survey import commits_between
 from perago_runtime.protocol.source import Source
 from perago_runtime.worker.function_job import parts_filler
+from perago_runtime.workflows.builtin.admission import await_turn, is_in_the_way
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.builtin.stamps import since, stamped
 from perago_runtime.workflows.runs.private import branch_name, copy_of, newest, pinned
 
-SCHEDULED = "_startedByScheduler"
-
 
 async def open_run(order: Order) -> Json:
-    """Check the params and fill in their defaults, pin the head, and make the private branch."""
+    """Check the params and fill in their defaults, wait for a turn, pin the head, make the private branch."""
     params = await order.ask(fill_workflow_params, order.params["workflow"], order.params.get("params"))
-    if order.params.get("scheduled") and await _is_in_the_way(order):
+    if order.params.get("scheduled") and await is_in_the_way(order):
         return outcome(busy=True)
+    if limit := order.params.get("max_runs"):
+        await await_turn(order, order.run.name, limit)
+    known: dict[str, Any] = {"params": params}
+    if zone := order.params.get("zone"):
+        scheduled = if_readable(order.run.input).get("_scheduledTime") or order.run.created
+        known["run"] = tick(order.run.id, scheduled // 1000, zone)
     if names := order.params.get("pins"):
         own = read_workspace(order.input).location if "workspace" in order.input else None
         order.assignment.notes["pins"] = await resolve_pins(
             order.services.store, set(names) - pins_of(order.run).keys(), own
         ) | pins_of(order.run)
     if "workspace" not in order.input:
-        return outcome(params=params)
+        return outcome(**known)
     target = await order.source()
     if (index := order.params.get("private")) is None:
-        return outcome(target, params=params)
+        return outcome(target, **known)
     await _publisher(order, target, Claim(_declared(order))).needs_work()  # A doomed run stops here.
     private = await copy_of(target, branch_name(order.run, index))
     # An earlier attempt may have made it, from an earlier head.
     base = await target.repository.head(private.branch)
     at = Source(target.repository, private, base)
-    return outcome(at, params=params, target=workspace_json(target.location, base))
+    return outcome(at, **known, target=workspace_json(target.location, base))
+
+
+def tick(id: str, seconds: int, zone: str) -> Json:
+    """What `flow.run` stands for."""
+    time = datetime.fromtimestamp(seconds, ZoneInfo(zone))
+    return {"id": id, "scheduled": time.isoformat(), "date": time.date().isoformat()}
 
 
 async def head(order: Order) -> Json:
@@ -150,23 +163,3 @@ def _past_barriers(target: Source, commits: Sequence[Commit]) -> Source:
             break
         target = replace(target, commit=commit.id)
     return target
-
-
-async def _is_in_the_way(order: Order) -> bool:
-    """Whether this is a scheduled run, and an older one on the same branch is going or rolling back."""
-    run, orchestrator = order.run, order.services.orchestrator
-    if SCHEDULED not in run.input:
-        return False
-    for name in (run.name, f"{run.name}.rollback"):
-        for id in await orchestrator.running(name):
-            with suppress(NotFound):
-                other = await orchestrator.run(id)
-                is_older = name != run.name or (other.created, other.id) < (run.created, run.id)
-                if other.status in OPEN_RUN and is_older and _place(other) in (_place(run), None):
-                    return True
-    return False
-
-
-def _place(run: Run) -> tuple[object, object] | None:
-    workspace: Json = if_readable(run.input).get("workspace") or {}
-    return (workspace.get("repository"), workspace.get("branch")) if workspace else None

@@ -13,7 +13,7 @@ from perago_runtime.ports.orchestrator import Json
 from perago_runtime.ports.store import MergeRefused
 from perago_runtime.protocol.job import Assignment, Job
 from perago_runtime.worker.assembly import ask_here
-from perago_runtime.workflows.builtin import forward, plan, undo
+from perago_runtime.workflows.builtin import admission, endings, forward, plan, undo, watching
 from perago_runtime.workflows.builtin.order import Order
 from perago_runtime.workflows.compiler.constructs import builtin_name
 
@@ -25,6 +25,11 @@ OPERATIONS: Mapping[str, Callable[[Order], Awaitable[Json]]] = {
     "map": forward.lead_map,
     "gather": forward.gather,
     "publish": forward.publish,
+    "check": endings.check,
+    "settle": endings.settle,
+    "ended": endings.ended,
+    "retry": admission.retry_in_turn,
+    "watch": watching.watch,
     "plan": plan.plan,
     "gate": plan.gate,
     "refuse": plan.refuse,

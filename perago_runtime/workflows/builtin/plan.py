@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from perago_runtime.errors import PeragoError, TaskInputError
@@ -16,7 +17,7 @@ from perago_runtime.workflows.builtin.election import win_election
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.builtin.undo import shut_out
 from perago_runtime.workflows.manifest import StepEntry, helper, read_manifest
-from perago_runtime.workflows.runs.control import stop
+from perago_runtime.workflows.runs.control import start_on_end, stop
 from perago_runtime.workflows.runs.ledger import (
     ENDED_BADLY,
     Ledger,
@@ -45,11 +46,15 @@ async def plan(order: Order) -> Json:
     ):
         await stop(orchestrator, subject)
         ledger = await read_ledger(orchestrator, subject)
-    if ledger.run.status not in ENDED_BADLY or not (elected := await win_election(order, ledger)):
+    ledger = replace(ledger, only=order.params.get("only"))
+    is_due = ledger.run.status in (OPEN_RUN if ledger.only else ENDED_BADLY)
+    if not is_due or not (elected := await win_election(order, ledger)):
         return outcome(leads=False)
     ledger = elected
+    if not ledger.only:
+        await start_on_end(orchestrator, ledger)
 
-    landed, barrier = ledger.is_past_return, None
+    landed, barrier = ledger.is_past_return and not ledger.only, None
     if not landed and may_have_published(tried := ledger.publication):
         base = pinned(order.services.store, tried[0].input["workspace"])
         barrier = await shut_out(order, base, f"{subject}/{tried[0].reference}")
@@ -62,12 +67,17 @@ async def plan(order: Order) -> Json:
     skipped = [step.name for step in ledger.outstanding if step.name in (order.params.get("skip") or ())]
     steps = [step for step in ledger.outstanding if step.name not in skipped]
     copies = await _drop_private_branches(order, ledger, steps)
-    by_name = not _are_small(ledger.run, steps)
+    by_name, places = not _are_small(ledger.run, steps), dict(copies)
+    for index in {step.private for step in steps if ledger.only} - copies.keys():
+        if index is not None:  # The run goes on with this branch.
+            places[index] = replace(
+                read_workspace(ledger.run.input).location, branch=branch_name(ledger.run, index)
+            )
     return outcome(
         barrier,
         leads=True,
-        cause=cause(ledger.run, ledger.manifest),
-        steps={step.reference: _instructions(step, ledger.run, copies, by_name) for step in steps},
+        cause=order.params.get("cause") or cause(ledger.run, ledger.manifest),
+        steps={step.reference: _instructions(step, ledger.run, places, by_name) for step in steps},
         skipped=skipped,
         branches=[workspace_json(copy, None) for copy in copies.values()],
     )
@@ -117,6 +127,8 @@ async def _drop_private_branches(order: Order, ledger: Ledger, steps: list[StepE
     """Returns copies of them for the compensations that take a folder, and so expect their step's files."""
     run, copies = ledger.run, {}
     for index, entry in enumerate(ledger.manifest.private):
+        if ledger.only and index not in ledger.branches_within(ledger.only):
+            continue
         is_wanted = any(step.private == index and step.compensates_in_folder for step in steps)
         if is_wanted and (state := await last_state(order.services.store, run, entry)):
             copies[index] = await copy_of(state, branch_name(order.run, index))

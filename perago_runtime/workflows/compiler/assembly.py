@@ -6,24 +6,35 @@ back, and a step keeps its key whatever is retried.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations, count
 from typing import Any
 
+from perago_runtime.authoring.declaring.references import RUN
 from perago_runtime.authoring.declaring.steps import MapStep, SignalStep, SleepStep, Step, TaskStep, writes
 from perago_runtime.authoring.declaring.task import TaskDefinition
-from perago_runtime.authoring.declaring.workflow import ChildStep, Workflow, blamed, declared
-from perago_runtime.ports.directions import OnAdvance
+from perago_runtime.authoring.declaring.workflow import ON_END, ChildStep, Workflow, blamed, declared
 from perago_runtime.workflows.compiler import constructs as make
-from perago_runtime.workflows.compiler import maps, patterns
-from perago_runtime.workflows.compiler.bindings import EMPTY, Bindings, Value, result_of
-from perago_runtime.workflows.compiler.constructs import Author, Node, expression
+from perago_runtime.workflows.compiler import maps, patterns, usage
+from perago_runtime.workflows.compiler.bindings import EMPTY, ENDING, TICK, Bindings, Value, result_of
+from perago_runtime.workflows.compiler.closing import HEAD, Closing, FollowUp, follow_up_definition, only_if
+from perago_runtime.workflows.compiler.constructs import Author, Guard, Node, expression
 from perago_runtime.workflows.compiler.footprints import check_disjoint, static_pins
 from perago_runtime.workflows.compiler.graph import layers, tightest
+from perago_runtime.workflows.compiler.pieces import Built, Place, gather
 from perago_runtime.workflows.compiler.rollback import Compensation, rollback_definition
 from perago_runtime.workflows.compiler.types import Types
-from perago_runtime.workflows.manifest import KEY, Companion, Manifest, Need, PrivateEntry, StepEntry, helper
+from perago_runtime.workflows.manifest import (
+    KEY,
+    OPEN,
+    Companion,
+    Manifest,
+    Need,
+    PrivateEntry,
+    StepEntry,
+    helper,
+)
 
 
 @dataclass(frozen=True)
@@ -37,88 +48,65 @@ class Compiled:
 
 def compile_workflow(flow: Workflow, *, overrides: Mapping[str, Any] | None = None) -> Compiled:
     """Raises `TaskDefinitionError`, naming the steps. `overrides` replace TaskDef fields in every task."""
-    return _Compiler(flow, overrides or {}).compile()
-
-
-@dataclass(frozen=True)
-class _Place:
-    """Where in the run some steps stand."""
-
-    workspace: str | None
-    """The expression for the commit that they start from."""
-    path: str = ""
-    rank: int = 0
-    """Steps of one rank may run side by side. Compensation goes through the ranks backwards."""
-    on_advance: OnAdvance = "fail"
-    limit: int | None = None
-    private: int | None = None
-    undo: bool = False
-
-
-@dataclass(frozen=True)
-class _Built:
-    nodes: list[Node]
-    result: Value
-    next_rank: int
-    workspace: str | None = None
-    """The expression for what they published, if they do."""
-    certain: bool = True
-    """False where that may be null."""
+    usage.check_options(flow)
+    owner = next((task.owner_email for task in declared(flow).tasks if task.owner_email), None)
+    author = Author(flow.name, owner, overrides or {}, usage.format_of(flow))
+    return _Compiler(flow, author).compile()
 
 
 class _Compiler:
-    def __init__(self, flow: Workflow, overrides: Mapping[str, Any]) -> None:
-        self._flow = flow
-        self._declared = declared(flow)
-        owner = next((task.owner_email for task in self._declared.tasks if task.owner_email), None)
-        is_new = any(task.is_for_pipelines for task in self._declared.tasks) or any(
-            isinstance(step, MapStep) for step in self._declared.all_steps
-        )
-        self._author = Author(flow.name, owner, overrides, 2 if is_new else 1)
+    """Of one definition. That is a follow-up's if its author has a stem."""
+
+    def __init__(self, flow: Workflow, author: Author) -> None:
+        self._flow, self._declared, self._author = flow, declared(flow), author
         self._types = Types()
         self._references: set[str] = set()
         self._entries: dict[str, StepEntry] = {}
         self._needs: dict[str, list[Need]] = {}
         self._private: list[PrivateEntry] = []
         self._compensations: list[Compensation] = []
-        self._confirms: list[tuple[TaskStep, TaskDefinition, str]] = []
-        self._follow_ups: list[tuple[TaskStep, StepEntry, Any]] = []
+        self._closing = Closing(author)
         self._companions: list[dict[str, Any]] = []
+        self._tick = Value("workflow.input.run" if author.stem else f"{OPEN}.output.result.run", TICK)
 
     def compile(self) -> Compiled:
-        takes_folder = self._declared.takes_folder
-        start = _Place(expression("workflow.input.workspace") if takes_folder else None)
+        about, author = self._declared, self._author
+        start = Place(expression("workflow.input.workspace") if about.takes_folder else None)
+        start = replace(start, on_advance="rebase") if author.stem else start
         body = self._workflow(self._flow, "workflow", expression("workflow.input.params"), start)
-        confirms, workspace = self._confirm_all(body.workspace)
-        closing = [*confirms, *self._start_follow_ups(workspace)]
+        with blamed(self._flow):
+            check_disjoint(combinations((each.step for each in self._closing.follow_ups), 2))
+        if about.on_end and not author.stem:
+            self._on_end(about.on_end, start)
+        closing, workspace = self._closing.nodes(body.workspace)
         rollback = self._rollback()
         fields: dict[str, Any] = {
-            "inputParameters": ["workspace", "params"] if takes_folder else ["params"],
+            "inputParameters": ["workspace", "params"] if about.takes_folder else ["params"],
             "outputParameters": {"workspace": workspace} if workspace else {},
         }
         fields["outputParameters"]["result"] = body.result.template
         if rollback:
             fields |= {"failureWorkflow": rollback.name, "failureWorkflowVersion": rollback.version}
-        if seconds := self._declared.options.timeout:
+        if seconds := about.options.timeout:
             fields |= {"timeoutSeconds": seconds, "timeoutPolicy": "TIME_OUT_WF"}
         for name, needed in self._needs.items():
-            self._entries[name] = self._entries[name].model_copy(
-                update={"needs": tuple(dict.fromkeys(needed))}
-            )
+            self._amend(name, needs=tuple(dict.fromkeys(needed)))
         publication = helper("publish", "workflow")
+        steps = sorted(self._entries.values(), key=lambda entry: entry.kind == "follow_up")
         manifest = Manifest(
             kind="workflow",
-            steps=tuple(self._entries.values()),
+            steps=tuple(steps),
             private=tuple(self._private),
             publication=publication if any(p.publish == publication for p in self._private) else None,
             closing=tuple(node["taskReferenceName"] for node in closing),
             rollback=rollback,
+            max_runs=None if author.stem else about.options.turns,
         )
-        definition = self._author.definition(self._flow.name, [*body.nodes, *closing], manifest, **fields)
+        definition = author.definition(author.name, [*body.nodes, *closing], manifest, **fields)
         definition["metadata"][KEY]["digest"] = make.digest(definition)
-        return Compiled(definition, self._companions, self._author.builtin_taskdef, takes_folder)
+        return Compiled(definition, self._companions, author.builtin_taskdef, about.takes_folder)
 
-    def _workflow(self, flow: Workflow, reference: str, params: Any, place: _Place) -> _Built:
+    def _workflow(self, flow: Workflow, reference: str, params: Any, place: Place) -> Built:
         """The outermost workflow, or a child."""
         about, arranged = declared(flow), layers(flow, place.limit)
         outermost = flow is self._flow
@@ -128,36 +116,34 @@ class _Compiler:
             s.task.workspace.key_prefix for s in writers if s.task.workspace and not s.is_for_pipelines
         ]
         place = replace(place, limit=tightest(flow, place.limit))
-        if about.options.on_advance == "rebase":
+        if about.options.rebases:
             place = replace(place, on_advance="rebase")
         terms = {"prefixes": sorted(set(prefixes)), "on_advance": place.on_advance}
         opens, publishes = helper("open", reference), helper("publish", reference)
-        atomic = about.options.atomic and bool(writers) and place.private is None
+        atomic = about.options.atomic and bool(writers) and not place.is_dropped
 
         given: dict[str, Any] = {"workflow": flow.name, "params": params}
         if atomic:
             given |= {"private": len(self._private), **terms}
             self._private.append(PrivateEntry(open=opens, publish=publishes))
-        if scheduled := outermost and bool(about.options.schedule):
-            given["scheduled"] = True
-        if outermost and (names := static_pins(about.tasks)):
-            given["pins"] = names
+        given |= (duties := self._opening_duties() if outermost else {})
         pins = atomic or (outermost and place.workspace is not None)
         nodes: list[Node] = []
         schema = self._types.of(about.params.type, "serialization")
         value = Value("workflow.input.params" if outermost else None, schema)
-        if pins or scheduled or "pins" in given or about.params.type or (params and not outermost):
+        if pins or duties or about.params.type or (params and not outermost):
             nodes.append(
                 self._author.builtin("open", opens, workspace=place.workspace if pins else None, **given)
             )
             value = Value(f"{opens}.output.result.params", schema)
-        if scheduled:
+        if "scheduled" in duties:
             nodes.append(patterns.skip_if_busy(opens))
         if pins:
             place = replace(place, workspace=expression(f"{opens}.output.workspace"))
 
-        inside = replace(place, private=given["private"], on_advance="fail") if atomic else place
-        body = self._body(flow, arranged, Bindings(self._types, {flow: value}), inside)
+        if atomic:
+            place = replace(place, private=given["private"], on_advance="fail", outlived=False)
+        body = self._body(flow, arranged, Bindings(self._types, {flow: value, RUN: self._tick}), place)
         nodes.extend(body.nodes)
         if not atomic:
             return replace(body, nodes=nodes, workspace=body.workspace if writers or outermost else None)
@@ -165,54 +151,75 @@ class _Compiler:
         nodes.append(
             self._author.builtin("publish", publishes, workspace=target, work=body.workspace, **terms)
         )
-        return _Built(nodes, body.result, body.next_rank + 1, expression(f"{publishes}.output.workspace"))
+        workspace = expression(f"{publishes}.output.workspace")
+        return replace(body, nodes=nodes, next_rank=body.next_rank + 1, workspace=workspace)
 
-    def _body(self, flow: Workflow, arranged: list[list[Step]], bindings: Bindings, place: _Place) -> _Built:
+    def _opening_duties(self) -> dict[str, Any]:
+        options, is_own = self._declared.options, not self._author.stem
+        duties = {
+            "scheduled": is_own and bool(options.schedule) and not options.turns,
+            "pins": static_pins(self._declared.tasks),
+            "max_runs": is_own and options.turns,
+            "zone": is_own and RUN in usage.origins(self._flow) and options.timezone,
+        }
+        return {name: value for name, value in duties.items() if value}
+
+    def _body(self, flow: Workflow, arranged: list[list[Step]], bindings: Bindings, place: Place) -> Built:
         nodes: list[Node] = []
+        inner: dict[tuple[Step, ...], Value] = {}
         for layer in arranged:
             crowded = sum(any(step.writers()) for step in layer) > 1 and place.on_advance == "fail"
             here = replace(place, on_advance="siblings") if crowded else place
             built = {step: self._step(flow, step, bindings, here) for step in layer}
-            bindings.values |= {step: each.result for step, each in built.items()}
+            for step, each in built.items():
+                inner |= {(step, *way): value for way, value in {(): each.result, **each.inner}.items()}
+            bindings.values |= {key: value for way, value in inner.items() for key in (way, way[-1])}
             label = self._entries[place.path + layer[0].name].reference
-            nodes.extend(patterns.side_by_side({step: each.nodes for step, each in built.items()}, label))
-            gather, workspace = self._gather(list(built.values()), place.workspace, label)
-            nodes.extend(gather)
+            nodes += patterns.side_by_side(self._author, {s: each.nodes for s, each in built.items()}, label)
+            gathering, workspace = gather(self._author, list(built.values()), place.workspace, label)
+            nodes += gathering
             place = replace(place, workspace=workspace, rank=max(each.next_rank for each in built.values()))
+        for step in (step for step in declared(flow).steps if step.follow_up):
+            with blamed(flow, step.name):
+                self._follow_up(step, bindings, place)
+        last = usage.last_step(flow)
+        return Built(
+            nodes, bindings.values[last] if last else EMPTY, place.rank, place.workspace, inner=inner
+        )
 
-        steps = declared(flow).steps
-        for step in steps:
-            if step.follow_up and isinstance(step, TaskStep):
-                with blamed(flow, step.name):
-                    params = bindings.bind(step.params, step.task.params, strict=step.task.strict_params)
-                entry = StepEntry(
-                    name=place.path + step.name, kind="follow_up", reference=self._name(step, place)
-                )
-                self._follow_ups.append((replace(step, name=entry.name), entry, params))
-        results = [bindings.values[s] for s in steps if not s.follow_up and not isinstance(s, SleepStep)]
-        return _Built(nodes, results[-1] if results else EMPTY, place.rank, place.workspace)
+    def _step(self, flow: Workflow, step: Step, bindings: Bindings, place: Place) -> Built:
+        reference = self._name(step, place)
+        if step.when is None:
+            return self._plain(flow, step, reference, bindings, place)
+        with blamed(flow, step.name):
+            when, skipped = bindings.condition(step.when), helper("skipped", reference)
+        ran = {skipped: Guard(f"{skipped}.status", "COMPLETED", holds=False)}
+        built = self._plain(flow, step, reference, bindings, replace(place, guards={**place.guards, **ran}))
+        return built.uncertain(only_if(when, reference, built.nodes))
 
-    def _step(self, flow: Workflow, step: Step, bindings: Bindings, place: _Place) -> _Built:
-        name, reference = place.path + step.name, self._name(step, place)
+    def _plain(self, flow: Workflow, step: Step, reference: str, bindings: Bindings, place: Place) -> Built:
         match step:
             case ChildStep():
                 with blamed(flow, step.name):
                     params = bindings.bind(step.params, declared(step.workflow).params)
-                return self._child(step, reference, params, place)
+                return (self._optional_child if step.optional else self._child)(
+                    step, reference, params, place
+                )
             case TaskStep():
                 with blamed(flow, step.name):
                     return self._task(step, reference, bindings, place)
             case SignalStep():
-                self._entries[name] = StepEntry(name=name, kind="signal", reference=reference)
+                name = self._enter(step, place, kind="signal", reference=reference, any_of=step.any_of).name
                 data = Value(f"{reference}.output.data", {"type": "object"}, self._needs.setdefault(name, []))
-                return _Built(patterns.signal(name, reference, step.timeout), data, place.rank + 1)
+                data = patterns.first_signal(data, step.any_of) if step.any_of else data
+                return Built(patterns.signal(name, reference, step.timeout), data, place.rank + 1)
             case SleepStep():
-                self._entries[name] = StepEntry(name=name, kind="sleep", reference=reference)
-                return _Built([make.wait(reference, step.seconds)], EMPTY, place.rank + 1)
+                self._enter(step, place, kind="sleep", reference=reference)
+                return Built([make.wait(reference, step.seconds)], EMPTY, place.rank + 1)
             case _:
                 raise AssertionError(step)
 
-    def _task(self, step: TaskStep, reference: str, bindings: Bindings, place: _Place) -> _Built:
+    def _task(self, step: TaskStep, reference: str, bindings: Bindings, place: Place) -> Built:
         task, compensate = step.task, step.compensate
         node, result = self._call(step, reference, bindings, place)
         for role, other in (("compensate", compensate), ("confirm", step.confirm)):
@@ -221,11 +228,12 @@ class _Compiler:
                 bindings.check(result.schema, other.params, where, strict=other.strict_params)
         if compensate is None and place.undo and writes(task):
             compensate = "undo"
-        if compensate == "undo" and place.private is not None:
-            compensate = None  # Dropping the private branch undoes it.
+        if compensate == "undo" and place.is_dropped:
+            compensate = None
         own = compensate if isinstance(compensate, TaskDefinition) else None
-        entry = self._entries[place.path + step.name] = StepEntry(
-            name=place.path + step.name,
+        entry = self._enter(
+            step,
+            place,
             kind="task",
             reference=reference,
             compensate="task" if own else "undo" if compensate else None,
@@ -236,19 +244,17 @@ class _Compiler:
             writes=writes(task),
             private=place.private,
             map=isinstance(step, MapStep),
+            pivot=step.pivot,
         )
         if compensate:
             self._compensations.append(Compensation(entry, own, place.rank))
         if step.confirm:
-            self._confirms.append((step, step.confirm, reference))
+            self._closing.confirms.append((step, step.confirm, reference, place))
         workspace = expression(f"{reference}.output.workspace") if writes(task) else None
-        if step.optional:
-            return _Built(
-                [make.tolerated(node, "optional")], result.or_none(), place.rank + 1, workspace, False
-            )
-        return _Built([node], result, place.rank + 1, workspace)
+        built = Built([node], result, place.rank + 1, workspace)
+        return built.uncertain([make.tolerated(node, "optional")]) if step.optional else built
 
-    def _call(self, step: TaskStep, reference: str, bindings: Bindings, place: _Place) -> tuple[Node, Value]:
+    def _call(self, step: TaskStep, reference: str, bindings: Bindings, place: Place) -> tuple[Node, Value]:
         task, author = step.task, self._author
         rebases: dict[str, Any] = (
             {"on_advance": place.on_advance} if writes(task) and place.on_advance != "fail" else {}
@@ -259,10 +265,11 @@ class _Compiler:
         workspace = place.workspace if step.takes_folder else None
         if not isinstance(step, MapStep):
             params = bindings.bind(step.params, task.params, strict=task.strict_params)
-            return author.task(
+            node = author.task(
                 task, reference, params, workspace=workspace, controls=step.controls, **rebases
-            ), result
-        results = maps.wants_results(step, self._declared.all_steps)
+            )
+            return node, result
+        results = usage.wants_results(step, self._flow)
         limit = min(filter(None, (step.max_parallel, place.limit)), default=None)
         about = {"taskdef": author.taskdef(task, step.controls), "max_parallel": limit, "results": results}
         order = maps.order_of(step, bindings, step=place.path + step.name, **about, **rebases)
@@ -271,58 +278,78 @@ class _Compiler:
         )
         return lead, maps.result_of_map(reference, step, result.schema, with_results=results)
 
-    def _child(self, step: ChildStep, reference: str, params: Any, place: _Place) -> _Built:
-        name, publishes = place.path + step.name, helper("publish", reference)
-        self._entries[name] = StepEntry(name=name, kind="workflow", reference=publishes)
-        undo = place.undo or step.undo
+    def _child(self, step: ChildStep, reference: str, params: Any, place: Place) -> Built:
+        publishes, undo = helper("publish", reference), place.undo or step.undo
+        name = self._enter(step, place, kind="workflow", reference=publishes).name
         built = self._workflow(step.workflow, reference, params, replace(place, path=f"{name}.", undo=undo))
         # An atomic child is one commit on the parent's branch, so that commit is undone whole or not at all.
-        if any(each.publish == publishes for each in self._private) and (undo or _asks_for_undo(step)):
-            entry = self._entries[name] = self._entries[name].model_copy(update={"compensate": "undo"})
+        if any(each.publish == publishes for each in self._private) and (undo or usage.asks_for_undo(step)):
+            entry = self._amend(name, compensate="undo", private=place.private)
             self._compensations.append(Compensation(entry, None, built.next_rank - 1))
         return built
 
-    def _gather(
-        self, built: Sequence[_Built], before: str | None, label: str
-    ) -> tuple[list[Node], str | None]:
-        """The commit that holds the work of all these steps, and what it takes to find it."""
-        writers = [each for each in built if each.workspace]
-        if not writers or (len(writers) == 1 and writers[0].certain):
-            return [], writers[0].workspace if writers else before
-        reference = helper("gather", label)
-        node = self._author.builtin("gather", reference, workspace=before, of=[w.workspace for w in writers])
-        return [node], expression(f"{reference}.output.workspace")
+    def _optional_child(self, step: ChildStep, reference: str, params: Any, place: Place) -> Built:
+        """What later steps use of it goes through its last task, which gives nothing after a failure."""
+        name, settles = place.path + step.name, helper("settle", reference)
+        guards = {**place.guards, settles: Guard(f"{settles}.output.result.ok", "true")}
+        built = self._child(step, reference, params, replace(place, outlived=True, guards=guards))
+        self._amend(name, optional=True, settled_by=settles, skipped_by=tuple(place.guards))
+        nodes, required = patterns.until_one_fails(self._author, built.nodes, reference)
+        used, values = usage.origins(self._flow), list[Any]()
 
-    def _confirm_all(self, workspace: str | None) -> tuple[list[Node], str | None]:
-        nodes: list[Node] = []
-        for step, task, tried in self._confirms:
-            reference = helper("confirm", tried)
-            params = {} if task.params.empty else expression(f"{tried}.output.result")
-            # There is no way back from here, so a commit that stays out of its folder must not stop it.
-            rebases: dict[str, Any] = {"on_advance": "rebase"} if writes(task) else {}
-            node = self._author.task(task, reference, params, workspace=workspace, **rebases)
-            if step.optional:
-                node = make.switch(helper("tried", tried), f"{tried}.status", {"COMPLETED": [node]})
-            published = expression(f"{reference}.output.workspace") if writes(task) else None
-            gather, workspace = self._gather(
-                [_Built([], EMPTY, 0, published, not step.optional)], workspace, reference
-            )
-            nodes.extend([node, *gather])
-        return nodes, workspace
+        def passed_on(value: Value) -> Value:
+            values.append(value.template)
+            return Value(f"{settles}.output.result.values[{len(values) - 1}]", value.schema)
 
-    def _start_follow_ups(self, workspace: str | None) -> list[Node]:
-        with blamed(self._flow):
-            check_disjoint(combinations((step for step, _, _ in self._follow_ups), 2))
-        nodes = []
-        for step, entry, params in self._follow_ups:
-            definition = patterns.follow_up_definition(self._author, step, entry.reference)
-            self._entries[entry.name] = entry.model_copy(update={"follow_up": self._companion(definition)})
-            input = {"workspace": workspace, "params": params} if step.task.workspace else {"params": params}
-            nodes.append(make.tolerated(make.start_workflow(entry.reference, definition, input), "optional"))
-        return nodes
+        built = replace(built, inner={way: value for way, value in built.inner.items() if way[-1] in used})
+        built, before = built.with_results(passed_on), place.workspace if built.workspace else None
+        last = self._author.builtin(
+            "settle", settles, workspace=before, child=name, of=required, values=values
+        )
+        workspace = before and expression(f"{settles}.output.workspace")
+        return replace(built.uncertain([*nodes, last]), workspace=workspace, certain=True)
+
+    def _follow_up(self, step: Step, bindings: Bindings, place: Place) -> None:
+        reference, named = self._name(step, place), replace(step, name=place.path + step.name)
+        when = None if step.when is None else bindings.condition(step.when)
+        if isinstance(named, ChildStep):
+            about = declared(named.workflow)
+            given = {"params": bindings.bind(step.params, about.params)}
+            given |= {"run": self._tick.template} if RUN in usage.origins(named.workflow) else {}
+            given |= {"workspace": HEAD} if about.takes_folder else {}
+            author = replace(self._author, stem=f"{self._author.name}.follow_up.{reference}")
+            compiled = _Compiler(named.workflow, author).compile()
+            self._companions += compiled.companions
+            definition, takes_commit = make.versioned(compiled.definition), False
+        else:
+            assert isinstance(named, TaskStep)
+            given = {"params": bindings.bind(step.params, named.task.params, strict=named.task.strict_params)}
+            definition = follow_up_definition(self._author, named, reference)
+            takes_commit = bool(named.task.workspace)
+
+        def input(workspace: str | None) -> Node:
+            return {"workspace": workspace, **given} if takes_commit else given
+
+        entry = self._enter(step, place, kind="follow_up", reference=reference)
+        skipped_by = (*place.guards, *([helper("skipped", reference)] if when else []))
+        self._amend(entry.name, follow_up=self._companion(definition), skipped_by=skipped_by)
+        self._closing.follow_ups.append(FollowUp(named, reference, definition, input, place, when))
+
+    def _on_end(self, task: TaskDefinition, place: Place) -> None:
+        if not task.params.empty:
+            with blamed(self._flow):
+                where = f"on_end={task.name} is given id, name, state and reason, but its params"
+                Bindings(self._types).check(ENDING, task.params, where, strict=task.strict_params)
+        step = TaskStep(name=ON_END, task=task, controls=task.controls)
+        reference, given = self._name(step, place), {"workspace": HEAD} if task.workspace else {}
+        definition = follow_up_definition(self._author, step, reference, at_the_end=True)
+        companion = self._companion(definition)
+        self._enter(step, place, kind="follow_up", reference=reference, follow_up=companion, on_end=True)
+        self._closing.follow_ups.append(FollowUp(step, reference, definition, lambda _: given, place))
 
     def _rollback(self) -> Companion | None:
-        if not (self._compensations or self._private or self._confirms):
+        has_more = any(entry.pivot or entry.on_end for entry in self._entries.values())
+        if not (self._compensations or self._private or self._closing.confirms or has_more):
             return None
         return self._companion(rollback_definition(self._author, self._compensations, self._declared.options))
 
@@ -330,14 +357,17 @@ class _Compiler:
         self._companions.append(definition)
         return Companion(name=definition["name"], version=definition["version"])
 
-    def _name(self, step: Step, place: _Place) -> str:
+    def _enter(self, step: Step, place: Place, **fields: Any) -> StepEntry:
+        name = place.path + step.name
+        self._entries[name] = StepEntry(name=name, skipped_by=tuple(place.guards), **fields)
+        return self._entries[name]
+
+    def _amend(self, name: str, **fields: Any) -> StepEntry:
+        self._entries[name] = self._entries[name].model_copy(update=fields)
+        return self._entries[name]
+
+    def _name(self, step: Step, place: Place) -> str:
         stem = make.reference_for(place.path + step.name)
         candidates = (stem if number == 1 else f"{stem}_{number}" for number in count(1))
         self._references.add(reference := next(each for each in candidates if each not in self._references))
         return reference
-
-
-def _asks_for_undo(step: Step) -> bool:
-    if isinstance(step, ChildStep):
-        return step.undo or any(map(_asks_for_undo, declared(step.workflow).steps))
-    return isinstance(step, TaskStep) and step.compensate == "undo"

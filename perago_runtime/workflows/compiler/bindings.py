@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,11 +12,11 @@ from pydantic_core import to_jsonable_python
 
 from perago_runtime.authoring.codecs.schemas import Schema
 from perago_runtime.authoring.codecs.values import ParamsCodec
-from perago_runtime.authoring.declaring.references import Reference, parts, references_in
+from perago_runtime.authoring.declaring.references import Condition, Reference, parts, references_in
 from perago_runtime.authoring.declaring.steps import Step
 from perago_runtime.errors import TaskDefinitionError, TaskInputError
-from perago_runtime.workflows.compiler.constructs import expression
-from perago_runtime.workflows.compiler.types import NOTHING, NULL, WRITTEN, Types, literal, or_null
+from perago_runtime.workflows.compiler.constructs import Guard, expression
+from perago_runtime.workflows.compiler.types import NOTHING, NULL, WRITTEN, Types, literal, or_null, record
 from perago_runtime.workflows.manifest import Need
 
 
@@ -34,10 +35,14 @@ class Value:
         return {} if self.place is None else expression(self.place)
 
     def or_none(self) -> Value:
-        return Value(self.place, or_null(self.schema))
+        return Value(self.place or "workflow.input.perago_nothing", or_null(self.schema))
 
 
 EMPTY = Value(None, NOTHING)
+
+_TEXT = {"type": "string"}
+TICK = record("the run", id=_TEXT, scheduled=_TEXT | {"format": "date-time"}, date=_TEXT | {"format": "date"})
+ENDING = record("how a run ended", id=_TEXT, name=_TEXT, state=_TEXT, reason=or_null(_TEXT))
 
 
 @dataclass
@@ -72,12 +77,42 @@ class Bindings:
             raise TaskDefinitionError(f"{problem}{'' if problem.endswith('?') else '.'}{maybe}")
         return wanted
 
+    def condition(self, when: Condition) -> Guard:
+        """Once it is known that it can be true."""
+        (template, schema), (origin, path, label) = self._follow(when.reference), parts(when.reference)
+        wanted = None if isinstance(when.value, Reference) else as_json(when.value)
+        if (
+            isinstance(when.value, Reference)
+            or isinstance(wanted, dict | list | float)
+            or not isinstance(template, str)
+        ):
+            raise TaskDefinitionError(
+                f"when= compares {label} with a bool, text, a whole number or None only."
+            )
+        if self.types.misfit(literal(wanted), schema, label):
+            is_plain = when.value is True
+            raise TaskDefinitionError(
+                f"when={label} is {self.types.shown(schema)}, "
+                + (
+                    "not a bool. Compare it, as in `== 0`, or have the step return a bool."
+                    if is_plain
+                    else f"so it is never {wanted!r}."
+                )
+            )
+        if (needed := self.values[origin].needed) is not None and when.value is True:
+            needed.append((path, "boolean"))
+        return Guard(template[2:-1], wanted if isinstance(wanted, str) else json.dumps(wanted), when.holds)
+
     def render(self, value: object) -> tuple[Any, Schema]:
         if isinstance(value, Reference):
             return self._follow(value)
+        if isinstance(value, Condition):
+            raise TaskDefinitionError(
+                "a comparison is only for when=. Pass the reference, and compare in the task."
+            )
         if isinstance(value, Step):
             raise TaskDefinitionError(f"params hold the step {value.name!r} itself. Add `.result` to it.")
-        if not list(references_in(value, Step)):
+        if not list(references_in(value, Step, Condition)):
             value = as_json(value)
         if isinstance(value, Mapping):
             if wrong := [key for key in value if not isinstance(key, str)]:
@@ -94,7 +129,8 @@ class Bindings:
 
     def _follow(self, reference: Reference) -> tuple[Any, Schema]:
         origin, path, label = parts(reference)
-        value = self.values[origin]
+        if (value := self.values.get(origin)) is None:
+            raise TaskDefinitionError(f"{label} is a follow-up's, which nothing waits for.")
         place, schema = value.place, value.schema
         for name in path:
             key, schema = self.types.member(schema, name, label)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -45,6 +45,12 @@ class Author:
     """TaskDef fields that are to replace every task's own."""
     format: int = 1
     """Of its built-in tasks' directions."""
+    stem: str | None = None
+    """What its definitions are named after, if that is not the workflow whose queue serves them."""
+
+    @property
+    def name(self) -> str:
+        return self.stem or self.workflow
 
     @property
     def builtin_taskdef(self) -> dict[str, Any]:
@@ -162,6 +168,22 @@ def switch(
     )
 
 
+@dataclass(frozen=True)
+class Guard:
+    """That a value, written as Conductor writes it, is or is not `value`."""
+
+    place: str
+    value: str
+    holds: bool = True
+
+    def around(self, reference: str, nodes: Sequence[Node], otherwise: Sequence[Node] = ()) -> Node:
+        # Some servers take the default for a case that is empty, so the one that is named never is.
+        named, default = (
+            (nodes, otherwise) if self.holds else (otherwise or [noop(f"{reference}_not")], nodes)
+        )
+        return switch(reference, self.place, {self.value: named}, default)
+
+
 def wait(reference: str, seconds: int | None) -> Node:
     """Its own duration is noticed at once, where a task's timeout can be a minute late."""
     return _node("WAIT", reference, inputParameters={"duration": f"{seconds}s"} if seconds else {})
@@ -188,8 +210,17 @@ def start_workflow(reference: str, definition: Node, input: Node) -> Node:
     return _node("START_WORKFLOW", reference, inputParameters={"startWorkflow": request})
 
 
+def walk(nodes: Sequence[Node]) -> Iterator[Node]:
+    """At every depth, in an order in which they could run."""
+    for node in nodes:
+        yield node
+        cases = *node.get("decisionCases", {}).values(), node.get("defaultCase", ())
+        for inner in (*node.get("forkTasks", ()), *cases):
+            yield from walk(inner)
+
+
 def _waits(nodes: Sequence[Node]) -> bool:
-    return any(node["type"] == "WAIT" or any(map(_waits, node.get("forkTasks", ()))) for node in nodes)
+    return any(node["type"] == "WAIT" for node in walk(nodes))
 
 
 def _node(kind: str, reference: str, **fields: Any) -> Node:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import permutations
 
 from perago_runtime.authoring.codecs.values import ParamsCodec
-from perago_runtime.authoring.declaring.steps import MapStep, TaskStep, writes
+from perago_runtime.authoring.declaring.steps import MapStep, SignalStep, TaskStep, writes
 from perago_runtime.authoring.declaring.timing import never_fires
 from perago_runtime.authoring.declaring.workflow import ChildStep, Workflow, declared
 from perago_runtime.authoring.places.templates import Places
@@ -32,6 +32,17 @@ def _stale_reads(flow: Workflow) -> Iterator[str]:
             )
 
 
+def _dead_ends(flow: Workflow) -> Iterator[str]:
+    needs = dependencies(flow)
+    for pivot, step in permutations(needs, 2):
+        is_late = isinstance(pivot, TaskStep) and pivot.pivot and waits_for(needs, step, pivot)
+        if is_late and isinstance(step, SignalStep) and step.timeout:
+            yield (
+                f"if the signal {step.name!r} times out after the pivot {pivot.name!r}, the run can neither "
+                "go on nor roll back. Wait for it before the pivot, or with no timeout."
+            )
+
+
 def _shared_files(step: MapStep) -> Iterator[str]:
     owned = Places(step.task.templates.places.area).fields()
     if writes(step.task) and (unused := [name for name in own_fields(step) or () if name not in owned]):
@@ -48,6 +59,7 @@ def _doubts(flow: Workflow) -> Iterator[str]:
     if about.options.schedule and never_fires(about.options.schedule):
         yield f"schedule={about.options.schedule!r} never fires: none of its months has such a day."
     yield from _stale_reads(flow)
+    yield from _dead_ends(flow)
     for step in about.steps:
         if isinstance(step, MapStep):
             yield from _shared_files(step)
@@ -59,6 +71,11 @@ def _doubts(flow: Workflow) -> Iterator[str]:
         if not isinstance(step, ChildStep):
             continue
         child = declared(step.workflow).options
+        ignored = {"watch": child.watch, "max_runs": child.max_runs, "on_end": declared(step.workflow).on_end}
+        for option in (name for name, value in ignored.items() if value):
+            yield f"the {option} of {step.workflow.name} does not apply in step {step.name!r}. Set it here."
+        if step.follow_up:
+            continue
         if child.timeout:
             yield f"the timeout of {step.workflow.name} does not apply in step {step.name!r}. Set one here."
         if child.rollback_policy not in ("strict_sequential", about.options.rollback_policy):

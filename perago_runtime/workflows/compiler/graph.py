@@ -7,7 +7,7 @@ from graphlib import CycleError, TopologicalSorter
 from itertools import combinations
 
 from perago_runtime.authoring.declaring.options import did_you_mean
-from perago_runtime.authoring.declaring.references import parts, references_in
+from perago_runtime.authoring.declaring.references import RUN, parts, references_in
 from perago_runtime.authoring.declaring.steps import MapStep, Step, TaskStep
 from perago_runtime.authoring.declaring.workflow import ChildStep, Workflow, blamed, declared
 from perago_runtime.errors import TaskDefinitionError
@@ -27,7 +27,7 @@ def dependencies(flow: Workflow) -> dict[Step, list[Step]]:
             origins = [parts(reference)[0] for reference in references_in(step.given)]
             named = [
                 *(previous if step.after is None else step.after),
-                *(o for o in origins if o is not flow),
+                *(o for o in origins if o is not flow and o is not RUN),
             ]
             needs[step] = list(dict.fromkeys(_find(each, steps) for each in named))
         if not step.follow_up:
@@ -88,7 +88,20 @@ def width(flow: Workflow, limit: int | None = None) -> int:
 
 
 def _find(wanted: object, steps: Sequence[Step]) -> Step:
+    wanted = wanted[0] if isinstance(wanted, tuple) else wanted  # A child's inner step.
     step = next((step for step in steps if wanted is step or wanted == step.name), None)
+    holders = [
+        s
+        for s in steps
+        if isinstance(s, ChildStep)
+        for inner in declared(s.workflow).all_steps
+        if inner is wanted
+    ]
+    if step is None and len(holders) > 1:
+        raise TaskDefinitionError(
+            f"it uses {wanted!r} of a child that is here twice. Say which, as in child['step'].result."
+        )
+    step = step or next(iter(holders), None)
     if step is None and isinstance(wanted, str):
         hint = did_you_mean(wanted, [step.name for step in steps])
         raise TaskDefinitionError(f"after= names {wanted!r}, and there is no such step.{hint}")

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import Any
 
 from perago_runtime.authoring.codecs.schemas import Schema
-from perago_runtime.authoring.declaring.references import parts, references_in
-from perago_runtime.authoring.declaring.steps import MapStep, Step, writes
+from perago_runtime.authoring.declaring.references import references_in
+from perago_runtime.authoring.declaring.steps import MapStep, writes
 from perago_runtime.authoring.places.filling import check_apart
 from perago_runtime.authoring.places.templates import stand_in
 from perago_runtime.errors import PeragoError, TaskDefinitionError
@@ -29,11 +28,6 @@ def order_of(step: MapStep, bindings: Bindings, /, **more: object) -> dict[str, 
     literal |= {"on_error": step.on_error, **more}
     template, _ = bindings.render({name: value for name, value in literal.items() if value})
     return {**template, "params": params, **({} if step.pattern else {"over": over})}
-
-
-def wants_results(step: Step, steps: Iterable[Step]) -> bool:
-    used = (parts(reference) for each in steps for reference in references_in(each.given))
-    return any(origin is step and path[:1] in (("results",), ("keys",)) for origin, path, _ in used)
 
 
 def result_of_map(reference: str, step: MapStep, of_a_part: Schema, *, with_results: bool) -> Value:

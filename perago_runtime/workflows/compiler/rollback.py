@@ -40,13 +40,15 @@ def rollback_definition(
     asked: dict[str, Any] = {
         key: expression(f"workflow.input.{key}") for key in ("workflowId", "cancel", "again", "skip")
     }
+    if author.format > 1:
+        asked |= {key: expression(f"workflow.input.{key}") for key in ("only", "cause")}
     backwards = sorted(compensations, key=lambda each: each.rank)[::-1]
     nodes = [author.builtin("plan", PLAN, **asked), *_Policy(author, options).arrange(backwards)]
     if any(each.step.compensates_in_folder and each.step.private is not None for each in backwards):
         nodes.append(author.builtin("close", "perago_close", branches=expression(f"{_PLANNED}.branches")))
     steps = (StepEntry(name=each.step.name, kind="task", reference=each.step.reference) for each in backwards)
     manifest = Manifest(kind="rollback", steps=tuple(steps))
-    return make.versioned(author.definition(f"{author.workflow}.rollback", nodes, manifest))
+    return make.versioned(author.definition(f"{author.name}.rollback", nodes, manifest))
 
 
 @dataclass(frozen=True)

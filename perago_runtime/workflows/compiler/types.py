@@ -34,6 +34,10 @@ def literal(value: object) -> Schema:
     return {"type": "integer" if whole else _JSON_TYPES[type(value)], "const": value}
 
 
+def record(title: str, /, **fields: Schema) -> Schema:
+    return {"type": "object", "title": title, "properties": fields, _NAMES: {name: name for name in fields}}
+
+
 def or_null(schema: Schema) -> Schema:
     return {"anyOf": [schema, NULL]}
 
@@ -100,7 +104,7 @@ class Types:
         if not found:
             fields = [name for shape in shapes for name in shape.get(_NAMES, ())]
             hint = did_you_mean(str(key), fields) or (f" It has: {', '.join(fields)}." if fields else "")
-            raise TaskDefinitionError(f"{label} does not exist: {self._shown(schema)} has no {key!r}.{hint}")
+            raise TaskDefinitionError(f"{label} does not exist: {self.shown(schema)} has no {key!r}.{hint}")
         return found[0][0], {"anyOf": [each for _, each in found] + [NULL] * (len(found) < len(shapes))}
 
     def shapes(self, schema: Any) -> list[Schema]:
@@ -123,7 +127,7 @@ class Types:
                     "the task that needs it look it up"
                 )
             elif not rivals:
-                yield f"{where} takes {self._shown(wanted)}, and would get {self._shown(given)}"
+                yield f"{where} takes {self.shown(wanted)}, and would get {self.shown(given)}"
             elif not any((id(shape), id(target)) in open for target in rivals):  # Models can be recursive.
                 problems = [
                     next(self._inside(shape, target, where, strict, open | {(id(shape), id(target))}), None)
@@ -167,7 +171,7 @@ class Types:
                 f"{where}.{key} is required, and is not given" for key in required if key not in filled
             )
 
-    def _shown(self, schema: Any) -> str:
+    def shown(self, schema: Any) -> str:
         names: list[str] = []
         for shape in self.shapes(schema):
             if (values := _values(shape)) is not None:

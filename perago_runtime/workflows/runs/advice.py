@@ -6,9 +6,10 @@ import shlex
 from collections.abc import Mapping
 
 from perago_runtime.ports.orchestrator import OPEN_RUN, Run
-from perago_runtime.workflows.runs.ledger import Ledger, cause, code_of
+from perago_runtime.workflows.manifest import OPEN
+from perago_runtime.workflows.runs.ledger import Ledger, attempts, cause, code_of
 from perago_runtime.workflows.runs.records import subject_of
-from perago_runtime.workflows.runs.step_status import StepStatus
+from perago_runtime.workflows.runs.step_status import StepStatus, newest_notes
 
 _LASTING = {
     "head_moved": "Others changed the branch, so a retry would fail too. Submit a new run.",
@@ -33,13 +34,21 @@ def next_step(state: str, ledger: Ledger, steps: Mapping[str, StepStatus]) -> st
     if ledger.manifest.kind == "rollback":
         return f"This is a rollback. See `perago status {subject_of(run)}`."
     match state:
+        case "queued":
+            waiting = ledger.retries[0] if ledger.retries else run
+            notes = newest_notes(attempts(waiting, OPEN))
+            if ahead := notes.get("behind") or notes.get("holders"):
+                return f"It waits for its turn, behind {' and '.join(ahead)}."
+            return _unserved(waiting)
         case "created" | "running":
             if run.status == "PAUSED":
                 return "It is paused. Resume it in Conductor."
             if signals := named("signal", "running"):
-                return f"It waits for `perago signal {run.id} {shlex.quote(signals[0])}`."
+                any_of = next(step.any_of for step in ledger.manifest.steps if step.name == signals[0])
+                first, *others = map(shlex.quote, any_of or signals[:1])
+                return f"It waits for `perago signal {run.id} {first}`{''.join(f', or {o}' for o in others)}."
             return _unserved(run)
-        case "finished" if failed := named("follow_up", "failed"):
+        case "finished" | "rolled_back" if failed := named("follow_up", "failed"):
             return f"The follow-up {', '.join(failed)} failed. Mend the cause, and run {retry}."
         case "failed":
             lasting = _LASTING.get(code_of(cause(run, ledger.manifest)) or "", "").format(id=run.id)

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from perago_runtime.ports.orchestrator import OPEN_RUN, OPEN_TASK, Json, Run, TaskRecord
-from perago_runtime.workflows.manifest import PLAN, Manifest, StepEntry, helper
+from perago_runtime.ports.payloads import if_readable
+from perago_runtime.workflows.manifest import OPEN, PLAN, Manifest, StepEntry, helper
 
 Progress: TypeAlias = Literal["pending", "running", "committed", "failed", "unknown"]
 
@@ -55,7 +56,7 @@ def progress(run: Run, tried: Sequence[TaskRecord]) -> Progress:
         return "committed"
     if run.status in OPEN_RUN and tried[-1].status in OPEN_TASK:
         return "running" if any(task.started for task in tried) else "pending"
-    if any(map(_was_cut_off, tried)):
+    if any(map(was_cut_off, tried)):
         return "unknown"
     return "failed" if any(task.poll_count or task.status not in _UNANSWERED for task in tried) else "pending"
 
@@ -63,7 +64,7 @@ def progress(run: Run, tried: Sequence[TaskRecord]) -> Progress:
 def may_have_published(tried: Sequence[TaskRecord]) -> bool:
     return any(
         task.status == "COMPLETED"
-        or _was_cut_off(task)
+        or was_cut_off(task)
         or (task.poll_count > 0 and code_of(task.reason) not in _BEFORE_ANY_MERGE)
         for task in tried
     )
@@ -72,7 +73,23 @@ def may_have_published(tried: Sequence[TaskRecord]) -> bool:
 _UNANSWERED = OPEN_TASK | {"CANCELED"}
 
 
-def _was_cut_off(task: TaskRecord) -> bool:
+def decision(run: Run, reference: str) -> Json | None:
+    """What one of our own tasks came to, once it has."""
+    done = [task for task in attempts(run, reference) if task.status == "COMPLETED"]
+    result = (done[-1].output.get("result") or {}) if done else None
+    return result if isinstance(result, Mapping) else None
+
+
+def plan_of(rollback: Run) -> Json | None:
+    return decision(rollback, PLAN)
+
+
+def scope_of(rollback: Run) -> str | None:
+    """The optional child that it is for, unless it is for the whole run."""
+    return if_readable(rollback.input).get("only")
+
+
+def was_cut_off(task: TaskRecord) -> bool:
     if task.poll_count == 0 or task.status == "COMPLETED":
         return False
     # A retry carries its predecessor's reason until it has its own.
@@ -80,13 +97,6 @@ def _was_cut_off(task: TaskRecord) -> bool:
         return True
     code = code_of(task.reason)
     return code in _CUT_OFF or (code is None and task.status == "COMPLETED_WITH_ERRORS")
-
-
-def plan_of(rollback: Run) -> Json | None:
-    """What a rollback's plan decided, once it has."""
-    done = [task for task in attempts(rollback, PLAN) if task.status == "COMPLETED"]
-    result = done[-1].output.get("result") if done else None
-    return result if isinstance(result, Mapping) else None
 
 
 def leads(rollback: Run) -> bool:
@@ -100,10 +110,19 @@ class Ledger:
     manifest: Manifest
     rollbacks: Sequence[Run] = ()
     """Oldest first."""
+    retries: Sequence[Run] = ()
+    """The open runs in which a retry waits for its turn."""
+    only: str | None = None
+    """An optional child that has failed, to look at its steps alone."""
+
+    @property
+    def is_queued(self) -> bool:
+        is_unopened = self.run.status in OPEN_RUN and decision(self.run, OPEN) is None
+        return bool(self.manifest.max_runs and (is_unopened or self.retries))
 
     @property
     def current_rollbacks(self) -> list[Run]:
-        return list(filter(self.is_current, self.rollbacks))
+        return [each for each in self.rollbacks if self.is_current(each) and scope_of(each) == self.only]
 
     def is_current(self, rollback: Run) -> bool:
         """Whether it was started since the run last set out."""
@@ -115,9 +134,10 @@ class Ledger:
 
     @property
     def is_past_return(self) -> bool:
-        """Whether the run can only go forward: its publication has landed, or its confirms have begun."""
+        """Whether the run can only go forward: it has published, or a confirm or a pivot has begun."""
         return (
-            bool(attempts(self.run, *self.manifest.closing))
+            any(map(self._may_have_acted, (step for step in self.manifest.steps if step.pivot)))
+            or bool(attempts(self.run, *self.manifest.closing))
             or any(task.status == "COMPLETED" for task in self.publication)
             or any((plan_of(each) or {}).get("landed") for each in self.current_rollbacks)
         )
@@ -134,9 +154,26 @@ class Ledger:
     @property
     def owed(self) -> list[StepEntry]:
         """The steps that call for compensation, whether or not they have had it."""
+        if self.only:
+            return self._owed_within(self.only)
         if self.run.status not in ENDED_BADLY or self.is_past_return:
             return []
-        return [step for step in self.manifest.steps if self._calls_for_compensation(step)]
+        # Dropping a private branch undoes all that is on it.
+        steps = (s for s in self.manifest.steps if s.compensate != "undo" or s.private is None)
+        settled = self.settled
+        return [step for step in steps if self._calls_for_compensation(step) and step not in settled]
+
+    @property
+    def settled(self) -> list[StepEntry]:
+        """Those that were compensated when their optional child failed."""
+        outcomes = {s.name: decision(self.run, s.settled_by) for s in self.manifest.steps if s.settled_by}
+        failed = (child for child, outcome in outcomes.items() if outcome and not outcome["ok"])
+        return [step for child in failed for step in self._owed_within(child)]
+
+    def branches_within(self, child: str) -> list[int]:
+        """Which private branches are its own."""
+        inside = {step.reference for step in self.manifest.steps if step.is_within(child)}
+        return [at for at, entry in enumerate(self.manifest.private) if entry.publish in inside]
 
     @property
     def outstanding(self) -> list[StepEntry]:
@@ -160,6 +197,17 @@ class Ledger:
         since = max((task.scheduled for task in attempts(self.run, step.reference)), default=0)
         return [each for each in self.rollbacks if max(each.created, each.ended) >= since or not each.ended]
 
+    def _owed_within(self, child: str) -> list[StepEntry]:
+        dropped = self.branches_within(child)
+        steps = (s for s in self.manifest.steps if s.compensate != "undo" or s.private not in dropped)
+        return [step for step in steps if step.is_within(child) and self._calls_for_compensation(step)]
+
+    def _may_have_acted(self, step: StepEntry) -> bool:
+        tried = attempts(self.run, step.reference)
+        return progress(self.run, tried) not in ("pending", "failed") or (
+            step.writes and may_have_published(tried)
+        )
+
     def _calls_for_compensation(self, step: StepEntry) -> bool:
         tried = attempts(self.run, step.reference)
         if step.compensate == "undo":
@@ -175,7 +223,7 @@ def cause(run: Run, manifest: Manifest) -> str:
     if code_of(reason) == "signal_timeout":
         return reason
     if failed := first_failure(run):
-        return blame(failed, _role(failed.reference, manifest))
+        return blame(failed, role_of(failed.reference, manifest))
     return (
         reason if code_of(reason) else f"{'timed_out' if run.status == 'TIMED_OUT' else 'failed'}: {reason}"
     )
@@ -200,7 +248,7 @@ def blame(task: TaskRecord, role: str | None) -> str:
     return ": ".join(filter(None, (code, role, reason.removeprefix(f"{code}: "))))
 
 
-def _role(reference: str, manifest: Manifest) -> str | None:
+def role_of(reference: str, manifest: Manifest) -> str | None:
     if manifest.kind == "task":
         return None
     for step in manifest.steps:

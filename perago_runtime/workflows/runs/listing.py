@@ -8,7 +8,7 @@ from collections.abc import AsyncGenerator, Collection
 from contextlib import aclosing, suppress
 
 from perago_runtime.errors import NotFound, PeragoError, Unavailable
-from perago_runtime.ports.orchestrator import OPEN_RUN, Orchestrator
+from perago_runtime.ports.orchestrator import OPEN_RUN, Orchestrator, Run
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.protocol.maps.rounds import ROUND
 from perago_runtime.text import printable
@@ -16,7 +16,7 @@ from perago_runtime.workflows.manifest import read_manifest
 from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger
 from perago_runtime.workflows.runs.records import read_ledger, subject_of
 from perago_runtime.workflows.runs.status import State, awaits_rollback, state_of
-from perago_runtime.workflows.runs.turns import TICKET
+from perago_runtime.workflows.runs.turns import TICKET, turn_name, watcher_name
 
 AT_ONCE = 8
 UNINDEXED = (
@@ -28,6 +28,7 @@ _STATUSES: dict[State | None, Collection[str]] = {
     None: (),
     "created": OPEN_RUN,
     "running": OPEN_RUN,
+    "queued": OPEN_RUN | ENDED_BADLY,
     "finished": ("COMPLETED",),
     "skipped": ("COMPLETED",),
 }
@@ -38,7 +39,7 @@ async def list_runs(
     orchestrator: Orchestrator, *, state: State | None = None, name: str | None = None
 ) -> AsyncGenerator[Ledger, None]:
     """The runs of compiled workflows and of lone tasks, newest first, lazily."""
-    await _require_index(orchestrator)
+    await require_index(orchestrator)
     statuses = _STATUSES.get(state, ENDED_BADLY)
     if state == "rollback_failed":
         candidates = _with_a_failed_rollback(orchestrator, name)
@@ -52,15 +53,26 @@ async def list_runs(
 
 async def orphans(orchestrator: Orchestrator, repository: str) -> AsyncGenerator[Ledger, None]:
     """The runs whose rollback never started, that work on this repository or on none."""
-    await _require_index(orchestrator)
+    await require_index(orchestrator)
     async for ledger in _ledgers(orchestrator, None, ENDED_BADLY, True):
-        workspace = if_readable(ledger.run.input).get("workspace")
-        is_here = not isinstance(workspace, dict) or workspace.get("repository") == repository
-        if is_here and state_of(ledger) == "needs_rollback" and awaits_rollback(ledger):
+        is_wanted = state_of(ledger) == "needs_rollback" or ledger.manifest.on_end
+        if works_on(ledger.run, repository) and is_wanted and awaits_rollback(ledger):
             yield ledger
 
 
-async def _require_index(orchestrator: Orchestrator) -> None:
+def works_on(run: Run, repository: str) -> bool:
+    """Or on none."""
+    workspace = if_readable(run.input).get("workspace")
+    return not isinstance(workspace, dict) or workspace.get("repository") == repository
+
+
+def is_a_part(name: str) -> bool:
+    """Whether runs of this name are made by the runtime, for another run."""
+    ours = (TICKET, ROUND, "perago.claim.", turn_name(""), watcher_name(""))
+    return name.endswith(".rollback") or ".follow_up." in name or name.startswith(ours)
+
+
+async def require_index(orchestrator: Orchestrator) -> None:
     if not await orchestrator.is_indexed():
         raise Unavailable(UNINDEXED, code="search_unavailable")
 
@@ -76,7 +88,7 @@ async def _with_a_failed_rollback(
         async for found in orchestrator.search(name=rollback, statuses=ENDED_BADLY | OPEN_RUN):
             with suppress(NotFound):
                 subjects.add(subject_of(await orchestrator.run(found.id)))
-    ledgers = [ledger for id in subjects if id for ledger in await _read(orchestrator, [id])]
+    ledgers = [ledger for id in subjects if id for ledger in await read_ledgers(orchestrator, [id])]
     for ledger in sorted(ledgers, key=lambda each: -each.run.created):
         yield ledger
 
@@ -88,22 +100,17 @@ async def _ledgers(
     batch: list[str] = []
     async with aclosing(orchestrator.search(name=name, statuses=statuses)) as search:
         async for found in search:
-            is_part = (
-                found.name.endswith(".rollback")
-                or ".follow_up." in found.name
-                or found.name in (TICKET, ROUND)
-            )
-            if not is_part and (registered is None or f"{found.name}.rollback" in registered):
+            if not is_a_part(found.name) and (registered is None or f"{found.name}.rollback" in registered):
                 batch.append(found.id)
             if len(batch) == AT_ONCE:
-                for ledger in await _read(orchestrator, batch):
+                for ledger in await read_ledgers(orchestrator, batch):
                     yield ledger
                 batch = []
-    for ledger in await _read(orchestrator, batch):
+    for ledger in await read_ledgers(orchestrator, batch):
         yield ledger
 
 
-async def _read(orchestrator: Orchestrator, ids: list[str]) -> list[Ledger]:
+async def read_ledgers(orchestrator: Orchestrator, ids: list[str]) -> list[Ledger]:
     async def read(id: str) -> Ledger | None:
         try:
             ledger = await read_ledger(orchestrator, id)
@@ -114,6 +121,7 @@ async def _read(orchestrator: Orchestrator, ids: list[str]) -> list[Ledger]:
                 raise
             logging.getLogger("perago").warning("%s", printable(f"Run {id} is left out. {error.reason}"))
             return None
-        return ledger if read_manifest(ledger.run.definition) else None
+        is_watcher = ledger.run.name.startswith(watcher_name(""))
+        return ledger if is_watcher or read_manifest(ledger.run.definition) else None
 
     return list(filter(None, await asyncio.gather(*map(read, ids))))

@@ -70,29 +70,39 @@ async def run_here(
                     worker.stop()  # A step that was cancelled would learn of it only at its next heartbeat.
                 worker.drain()
         except ExceptionGroup as failures:
-            raise failures.exceptions[0] from None
+            raise _first(failures) from None
     return status
+
+
+def _first(failure: Exception) -> Exception:
+    return _first(failure.exceptions[0]) if isinstance(failure, ExceptionGroup) else failure
 
 
 def answers_for(definition: Json, signals: Mapping[str, Json]) -> dict[str, Json]:
     """Signals that are known before the run starts, checked, and by their steps' full names."""
     manifest = read_manifest(definition)
     assert manifest is not None
-    return {find_signal(manifest, name, data).name: data for name, data in signals.items()}
+    found = [find_signal(manifest, name, data) for name, data in signals.items()]
+    return {step.name: data for step, data in reversed(found)}
 
 
 async def _attend(
     orchestrator: EmbeddedOrchestrator, run_id: str, answers: Mapping[str, Json], on_wait: OnWait | None
 ) -> None:
     ledger = await read_ledger(orchestrator, run_id)
-    unopened = [step for step in ledger.manifest.steps if step.kind in ("signal", "sleep")]
-    while unopened:
-        run = await orchestrator.run(run_id)
-        for step, tried in [(step, attempts(run, step.reference)) for step in unopened]:
-            if tried:
+    unopened = [step for step in ledger.manifest.steps if step.kind in ("signal", "sleep", "follow_up")]
+    async with asyncio.TaskGroup() as group:
+        while unopened:
+            run = await orchestrator.run(run_id)
+            for step, tried in [(step, attempts(run, step.reference)) for step in unopened]:
+                if not tried:
+                    continue
                 unopened.remove(step)
-                if step.name in answers:
+                if step.kind == "follow_up":
+                    if started := tried[-1].output.get("workflowId"):
+                        group.create_task(_attend(orchestrator, started, {}, on_wait))
+                elif step.name in answers:
                     await orchestrator.finish_wait(tried[-1], answer(answers[step.name]))
                 elif on_wait:
                     await on_wait(step, tried[-1])
-        await asyncio.sleep(_PAUSE)
+            await asyncio.sleep(_PAUSE)

@@ -13,17 +13,18 @@ from perago_runtime.authoring.declaring.workflow import Workflow, declared
 from perago_runtime.authoring.loading.finding import Loaded
 from perago_runtime.authoring.places.templates import Places
 from perago_runtime.errors import UsageError
-from perago_runtime.ports.directions import NO_WISHES, Wishes
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.orchestrator import Json, Orchestrator
 from perago_runtime.ports.store import Store
 from perago_runtime.ports.wire import workspace_json
+from perago_runtime.ports.wishes import NO_WISHES, Wishes
 from perago_runtime.protocol.derived.inputs import resolve_pins
 from perago_runtime.workflows.compiler.assembly import compile_workflow
 from perago_runtime.workflows.compiler.footprints import static_pins
 from perago_runtime.workflows.compiler.graph import width
 from perago_runtime.workflows.lone_task import lone_workflow
 from perago_runtime.workflows.manifest import read_manifest
+from perago_runtime.workflows.runs.keys import check_same, start_once
 
 NO_DELAYS = {"retryDelaySeconds": 0, "backoffJitterMs": 0}
 
@@ -90,6 +91,7 @@ def forced(program: Program, everything: bool, steps: Sequence[str]) -> bool | l
 async def wishes_input(
     program: Program, wishes: Wishes, store: Store, location: Location | None
 ) -> dict[str, Any]:
+    wishes = wishes.checked()
     pins = await resolve_pins(store, set(program.pins) - wishes.pins.keys(), location)
     return replace(wishes, pins={**wishes.pins, **pins}).input()
 
@@ -120,7 +122,11 @@ async def start_registered(
     if problem := await _registration_problem(program, orchestrator):
         await orchestrator.check()
         raise UsageError(f"{program.name} {problem}. Run `perago register` on it.", code="not_registered")
-    return await orchestrator.start(program.definition, input, domain=domain)
+    if wishes.key is None:
+        return await orchestrator.start(program.definition, input, domain=domain)
+    run = await start_once(orchestrator, program.definition, input, wishes.key, domain)
+    check_same(run, input, wishes.key)
+    return run.id
 
 
 async def _registration_problem(program: Program, orchestrator: Orchestrator) -> str | None:

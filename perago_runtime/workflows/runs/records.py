@@ -8,11 +8,11 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from perago_runtime.errors import NotFound, Rejected, Unavailable
-from perago_runtime.ports.orchestrator import Orchestrator, Run
+from perago_runtime.ports.orchestrator import OPEN_RUN, Orchestrator, Run
 from perago_runtime.ports.payloads import if_readable
-from perago_runtime.workflows.manifest import PLAN, Manifest, StepEntry, read_manifest
-from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, attempts
-from perago_runtime.workflows.runs.turns import Roster
+from perago_runtime.workflows.manifest import ENDED, PLAN, Manifest, StepEntry, read_manifest
+from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, attempts, decision
+from perago_runtime.workflows.runs.turns import Roster, turn_name
 
 FAILURE_WORKFLOW = "conductor.failure_workflow"
 SEARCH_SECONDS = 20.0
@@ -23,9 +23,15 @@ _SYSTEM_TASKS = frozenset({"FORK", "JOIN", "SWITCH", "DECISION", "NOOP", "TERMIN
 async def read_ledger(orchestrator: Orchestrator, workflow_id: str) -> Ledger:
     run = await orchestrator.run(workflow_id)
     manifest = read_manifest(run.definition) or _guess_manifest(run)
-    if run.status not in ENDED_BADLY:
+    retries: list[Run] = []
+    if manifest.max_runs and run.status in ENDED_BADLY:
+        listed = await fetch_runs(orchestrator, await Roster(orchestrator, run.id).ids())
+        retries = [each for each in listed if each.name == turn_name(run.name) and each.status in OPEN_RUN]
+        run = await orchestrator.run(workflow_id)  # One may have resumed it just now.
+    if run.status not in ENDED_BADLY and not any("rollback" in task.notes for task in run.tasks):
         return Ledger(run, manifest)
-    return Ledger(run, manifest, await rollbacks_of(orchestrator, Ledger(run, manifest)))
+    rollbacks = await rollbacks_of(orchestrator, Ledger(run, manifest))
+    return Ledger(run, manifest, rollbacks, retries if run.status in ENDED_BADLY else ())
 
 
 async def rollbacks_of(orchestrator: Orchestrator, ledger: Ledger) -> list[Run]:
@@ -55,7 +61,11 @@ def subject_of(rollback: Run) -> str | None:
 async def follow_ups_of(orchestrator: Orchestrator, ledger: Ledger) -> dict[str, Run]:
     """The newest run of each follow-up that has one, by step name."""
     run = ledger.run
-    steps = [step for step in ledger.manifest.steps if step.follow_up and attempts(run, step.reference)]
+    steps = [
+        step
+        for step in ledger.manifest.steps
+        if step.follow_up and (attempts(run, step.reference) or (step.on_end and run.status in ENDED_BADLY))
+    ]
     if not steps:
         return {}
     names = {step.name: step.follow_up.name for step in steps if step.follow_up}
@@ -63,7 +73,9 @@ async def follow_ups_of(orchestrator: Orchestrator, ledger: Ledger) -> dict[str,
     ids += await Roster(orchestrator, run.id).ids()
     for name in names.values():
         ids += [each.id for each in await orchestrator.correlated(name, run.id)]
-    newest = {each.name: each for each in await fetch_runs(orchestrator, filter(None, ids))}
+    found = await fetch_runs(orchestrator, filter(None, ids))
+    # An `on_end` that was started twice has a run that tells nothing.
+    newest = {each.name: each for each in found if (decision(each, ENDED) or {}).get("tell") is not False}
     return {step: newest[name] for step, name in names.items() if name in newest}
 
 

@@ -17,6 +17,7 @@ from perago_runtime.workflows.manifest import Manifest, StepEntry
 from perago_runtime.workflows.runs.ledger import attempts
 from perago_runtime.workflows.runs.records import read_ledger
 from perago_runtime.workflows.runs.status import state_of
+from perago_runtime.workflows.runs.step_status import is_skipped
 
 _TYPES = {"string": str, "integer": int, "number": float, "boolean": bool, "object": dict, "array": list}
 
@@ -35,17 +36,21 @@ async def send_signal(
     started, pause = now(), 0.02
     while True:
         ledger = await read_ledger(orchestrator, workflow_id)
-        step = find_signal(ledger.manifest, name, data)
+        step, answered = find_signal(ledger.manifest, name, data)
         wait = next(reversed(attempts(ledger.run, step.reference)), None)
         if wait and wait.status == "COMPLETED":
-            if wait.output.get("signalled") and wait.output.get("data") == data:
+            if wait.output.get("signalled") and wait.output.get("data") == answered:
                 return
             cause = "has had it already, with other data" if wait.output else "stopped waiting for it"
+            if step.any_of and (first := wait.output.get("data")) and first["signal"] != answered["signal"]:
+                cause = f"has had {first['signal']!r} in its place"
             raise _undelivered(name, f"run {workflow_id} {cause}.")
-        if ledger.run.status not in OPEN_RUN:
+        if not wait and is_skipped(step, ledger.run):
+            raise _undelivered(name, f"run {workflow_id} has skipped that step.")
+        if ledger.run.status not in OPEN_RUN and not ledger.retries:
             raise _undelivered(name, f"run {workflow_id} has ended, as {state_of(ledger)}.")
         if wait and wait.status in OPEN_TASK:
-            await orchestrator.finish_wait(wait, answer(data))
+            await orchestrator.finish_wait(wait, answer(answered))
         elif timeout is not None and now() - started >= timeout:
             raise _undelivered(name, f"run {workflow_id} did not get to it in {timeout:g} s. Send it again.")
         elif on_early:
@@ -59,27 +64,38 @@ def answer(data: Json) -> Json:
     return {"signalled": True, "data": data}
 
 
-def find_signal(manifest: Manifest, name: str, data: Json) -> StepEntry:
-    """Refuses data that would fail a later step, and so roll the run back over a slip of the keyboard."""
-    signals = [step for step in manifest.steps if step.kind == "signal"]
-    found = [s for s in signals if s.name == name] or [s for s in signals if s.name.endswith(f".{name}")]
+def find_signal(manifest: Manifest, name: str, data: Json) -> tuple[StepEntry, Json]:
+    """Its step, and the result for that.
+
+    Refuses data that would fail a later step, and so roll the run back over a slip of the keyboard.
+    """
+    signals = {full: step for step in manifest.steps if step.kind == "signal" for full in _names(step)}
+    found = [name] if name in signals else [full for full in signals if full.endswith(f".{name}")]
     if len(found) != 1:
-        names = [step.name for step in found or signals]
+        names = found or list(signals)
         hint = did_you_mean(name, names) if not found else ""
         choices = f" Choose from: {', '.join(names)}." if names else " It waits for none."
         raise UsageError(
             f"The workflow has {'more than one' if found else 'no'} signal {name!r}.{hint or choices}"
         )
-    if missing := [locate("data", path) for path, _ in found[0].needs if _look_up(data, path) is None]:
+    step = signals[found[0]]
+    # What one of several signals must bring is not known, since its steps may be for another.
+    if step.any_of:
+        return step, {"signal": found[0].rpartition(".")[2], "data": data}
+    if missing := [locate("data", path) for path, _ in step.needs if _look_up(data, path) is None]:
         raise UsageError(f"The signal {name!r} needs {', '.join(missing)}, which later steps use. Add that.")
-    for path, wanted in found[0].needs:
+    for path, wanted in step.needs:
         try:
             TypeAdapter(_TYPES.get(wanted or "", object)).validate_python(_look_up(data, path))
         except ValidationError:
             raise UsageError(
                 f"The signal {name!r} needs a JSON {wanted} as {locate('data', path)}."
             ) from None
-    return found[0]
+    return step, data
+
+
+def _names(step: StepEntry) -> list[str]:
+    return [f"{step.name}.{signal}" for signal in step.any_of] or [step.name]
 
 
 def _look_up(value: Any, path: tuple[str | int, ...]) -> Any:

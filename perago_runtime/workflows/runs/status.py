@@ -14,10 +14,12 @@ from perago_runtime.ports.clock import now
 from perago_runtime.ports.orchestrator import OPEN_RUN, Json, Orchestrator, Run
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.ports.wire import published_ref
+from perago_runtime.ports.wishes import Wishes
 from perago_runtime.protocol.maps.rounds import Round
+from perago_runtime.workflows.manifest import read_manifest
 from perago_runtime.workflows.runs.advice import next_step
 from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, attempts, blame, cause, first_failure
-from perago_runtime.workflows.runs.records import follow_ups_of, read_ledger
+from perago_runtime.workflows.runs.records import FAILURE_WORKFLOW, follow_ups_of, read_ledger
 from perago_runtime.workflows.runs.step_status import (
     StepStatus,
     newest_notes,
@@ -28,6 +30,7 @@ from perago_runtime.workflows.runs.step_status import (
 
 State: TypeAlias = Literal[
     "created",
+    "queued",
     "running",
     "finished",
     "skipped",
@@ -72,10 +75,14 @@ class RunStatus:
     steps: Mapping[str, StepStatus] = field(default_factory=dict)
     publication: StepStatus | None = None
     rollbacks: tuple[str, ...] = ()
+    key: str | None = None
+    labels: Mapping[str, str] = field(default_factory=dict)
 
 
 def state_of(ledger: Ledger) -> State:
     run = ledger.run
+    if ledger.is_queued:
+        return "queued"
     if run.status in OPEN_RUN:
         return "running" if any(task.started for task in run.tasks) else "created"
     if run.status == "COMPLETED":
@@ -113,6 +120,8 @@ def run_status(ledger: Ledger, follow_ups: Mapping[str, Run]) -> RunStatus:
         steps=steps,
         publication=summary(run, ledger.publication) if ledger.manifest.publication else None,
         rollbacks=tuple(each.id for each in ledger.rollbacks),
+        key=Wishes.of(run).key,
+        labels=Wishes.of(run).labels,
     )
 
 
@@ -144,26 +153,41 @@ async def wait_for(orchestrator: Orchestrator, workflow_id: str, *, longest_paus
         try:
             ledger = await read_ledger(orchestrator, workflow_id)
             follow_ups = await follow_ups_of(orchestrator, ledger)
+            is_going = await is_busy(orchestrator, ledger, follow_ups)
         except Unavailable:
             if now() - heard > PATIENCE:
                 raise
         else:
             heard = now()
-            if ledger.is_rolling_back or any(
-                r.status in OPEN_RUN for r in (ledger.run, *follow_ups.values())
-            ):
+            if is_going:
                 busy = heard
             elif not awaits_rollback(ledger) or heard - busy > ROLLBACK_GRACE:
                 return run_status(ledger, follow_ups)
         await asyncio.sleep(min(0.02 + (now() - began) / 15, longest_pause))
 
 
+async def is_busy(orchestrator: Orchestrator, ledger: Ledger, follow_ups: Mapping[str, Run]) -> bool:
+    """Whether it, or anything that it has set going, is under way."""
+    runs = [ledger.run, *ledger.retries, *follow_ups.values()]
+    if ledger.is_rolling_back or any(run.status in OPEN_RUN for run in runs):
+        return True
+    for run in follow_ups.values():
+        if (manifest := read_manifest(run.definition)) and manifest.kind == "workflow":
+            inner = await read_ledger(orchestrator, run.id)
+            is_due = run.status == "FAILED" and manifest.rollback and not inner.rollbacks
+            is_due = is_due and FAILURE_WORKFLOW not in if_readable(run.output)
+            if is_due or await is_busy(orchestrator, inner, await follow_ups_of(orchestrator, inner)):
+                return True
+    return False
+
+
 def awaits_rollback(ledger: Ledger) -> bool:
-    """Whether a rollback has work to do, if only a private branch to drop, and none is under way or over."""
+    """Whether none has begun, though one has work: if only a branch to drop, or an `on_end` to start."""
     state = state_of(ledger)
     if state == "needs_rollback":
         return not ledger.is_rolling_back
-    return state == "failed" and bool(ledger.manifest.private) and not ledger.current_rollbacks
+    has_chore = bool(ledger.manifest.on_end or (state == "failed" and ledger.manifest.private))
+    return has_chore and ledger.run.status in ENDED_BADLY and not (ledger.current_rollbacks or ledger.retries)
 
 
 def _workspace(output: Json) -> Json | None:

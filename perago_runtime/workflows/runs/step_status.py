@@ -8,11 +8,14 @@ from dataclasses import dataclass, replace
 from perago_runtime.ports.orchestrator import OPEN_RUN, OPEN_TASK, Json, Offloaded, Run, TaskRecord
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.ports.wire import published_ref
-from perago_runtime.workflows.manifest import StepEntry
+from perago_runtime.workflows.manifest import StepEntry, read_manifest
 from perago_runtime.workflows.runs.ledger import (
+    ENDED_BADLY,
     Ledger,
     attempts,
     blame,
+    cause,
+    decision,
     first_failure,
     may_have_published,
     progress,
@@ -26,8 +29,8 @@ class StepStatus:
     """A step, or the confirm, compensation or publication that belongs to one.
 
     Attributes:
-        state: `pending`, `running`, `committed`, `failed`, `unknown`, `needs_rollback`, `rolled_back`
-            or `rollback_failed`.
+        state: `pending`, `running`, `committed`, `skipped`, `failed`, `unknown`, `needs_rollback`,
+            `rolled_back` or `rollback_failed`.
         attempts: How many a worker has taken.
         seconds: From the start of the first attempt to the end of the last, once that has ended.
         result: What it returned, or a signal's data.
@@ -60,6 +63,10 @@ def step_statuses(ledger: Ledger, follow_ups: Mapping[str, Run]) -> dict[str, St
         members = [each for each in ledger.manifest.steps if each.name.rpartition(".")[0] == child.name]
         inside = [_as_member(each, steps[each.name]) for each in members if each.kind != "follow_up"]
         steps[child.name] = _sum_up(inside, steps[child.name], has_undo=child.name in owed)
+        if child.settled_by and (found := decision(ledger.run, child.settled_by)) and not found["ok"]:
+            steps[child.name] = replace(
+                steps[child.name], state="failed", result=None, reason=found["reason"]
+            )
     return steps
 
 
@@ -100,6 +107,8 @@ def _status(step: StepEntry, ledger: Ledger, follow_up: Run | None) -> StepStatu
     tried = attempts(run, step.reference)
     status = summary(run, tried)
     match step.kind:
+        case _ if not tried and is_skipped(step, run):
+            return StepStatus("skipped")
         case "follow_up":
             return _follow_up(step, status, follow_up)
         case "signal" | "sleep" if status.state == "unknown":  # Conductor's own polls are nobody's work.
@@ -114,6 +123,11 @@ def _status(step: StepEntry, ledger: Ledger, follow_up: Run | None) -> StepStatu
     return _with_compensation(step, status, ledger)
 
 
+def is_skipped(step: StepEntry, run: Run) -> bool:
+    outcomes = (decision(run, reference) for reference in step.skipped_by)
+    return any(outcome is not None and not outcome.get("ok") for outcome in outcomes)
+
+
 def has_timed_out(wait: TaskRecord) -> bool:
     is_answered = isinstance(wait.output, Offloaded) or wait.output.get("signalled")
     return wait.status == "COMPLETED" and "duration" in wait.input and not is_answered
@@ -122,6 +136,14 @@ def has_timed_out(wait: TaskRecord) -> bool:
 def _follow_up(step: StepEntry, start: StepStatus, run: Run | None) -> StepStatus:
     if run is None:
         return StepStatus("failed", reason=start.reason) if start.state == "failed" else StepStatus("pending")
+    if (manifest := read_manifest(run.definition)) and manifest.kind == "workflow":
+        if run.status in ENDED_BADLY:
+            return StepStatus("failed", 1, reason=f"{cause(run, manifest)} (It is run {run.id}.)")
+        if run.status in OPEN_RUN:
+            return StepStatus("running", 1)
+        return StepStatus(
+            "committed", 1, (run.ended - run.created) / 1000, if_readable(run.output).get("result")
+        )
     status = summary(run, attempts(run, step.reference))
     if run.status in OPEN_RUN or run.status == "COMPLETED":
         return status
@@ -130,7 +152,7 @@ def _follow_up(step: StepEntry, start: StepStatus, run: Run | None) -> StepStatu
 
 
 def _with_compensation(step: StepEntry, status: StepStatus, ledger: Ledger) -> StepStatus:
-    if step not in ledger.owed:
+    if step not in (*ledger.owed, *ledger.settled):
         is_gone = status.state == "committed" and _went_with_its_branch(step, ledger)
         return replace(status, state="rolled_back") if is_gone else status
     rounds = [summary(rollback, tried) for rollback, tried in ledger.compensation(step)]
@@ -146,7 +168,14 @@ def _with_compensation(step: StepEntry, status: StepStatus, ledger: Ledger) -> S
 
 def _went_with_its_branch(step: StepEntry, ledger: Ledger) -> bool:
     """Not where the run owes nothing, since a retry then brings the private branch back."""
-    if step.private is None or not step.writes or not ledger.owed:
+    if step.private is None or not step.writes:
+        return False
+    for child in (each for each in ledger.manifest.steps if each.settled_by):
+        if not (decision(ledger.run, child.settled_by or "") or {"ok": True})["ok"] and (
+            step.private in ledger.branches_within(child.name)
+        ):
+            return True
+    if not ledger.owed:
         return False
     publish = ledger.manifest.private[step.private].publish
     is_undone = any(each.reference == publish and ledger.is_compensated(each) for each in ledger.owed)
@@ -165,6 +194,7 @@ def _sum_up(members: Sequence[StepStatus], publication: StepStatus, *, has_undo:
     """A child workflow, from its steps and, if it is atomic, its publication."""
     parts = [*members, *([publication] if publication.task_id or has_undo else [])]
     states = {each.state for each in parts}
+    states = states - {"skipped"} or (states if publication.state == "skipped" else {"committed"})
     state = next((each for each in _MOST_TELLING if each in states), None)
     state = state or ("running" if len(states) > 1 else states.pop())
     return replace(

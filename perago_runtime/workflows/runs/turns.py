@@ -1,18 +1,20 @@
 """Whose turn is it? Conductor has no lock to take, ignores idempotency keys, and may have no search.
 
-Two parts serve instead. A `Roster` lets the runs that want the same thing find each other, and
-`take_turn` lets one of them decide at a time.
+Two parts serve instead. A `Roster` lets those who want the same thing find each other, and Burns's mutual
+exclusion lets one of them decide at a time: `take_turn` for a task, and `alone` for a command.
 """
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
+from perago_runtime.authoring.places.filling import digest
 from perago_runtime.backends.network import retrying
-from perago_runtime.errors import PeragoError
-from perago_runtime.ports.clock import now
+from perago_runtime.errors import PeragoError, Unavailable
+from perago_runtime.ports.clock import answered_by, now
 from perago_runtime.ports.orchestrator import (
     OPEN_RUN,
     NotYet,
@@ -24,6 +26,8 @@ from perago_runtime.ports.orchestrator import (
 from perago_runtime.workflows.runs.ledger import attempts
 
 TICKET = "perago.ticket"
+CLAIM_SECONDS = 90
+"""For which a command that was killed in its turn holds up the others."""
 LISTING_PATIENCE = 120
 """Seconds. On Redis a roster is read through Elasticsearch, which may refresh only every 30."""
 RIVAL_PATIENCE = 15.0
@@ -32,6 +36,15 @@ UNLISTED = (
     "Conductor does not find runs by their correlation id, so one rollback cannot rule out another. "
     "On Redis that takes conductor.indexing.enabled=true."
 )
+
+
+def turn_name(workflow: str) -> str:
+    """Of the runs in which its retries wait for their turn."""
+    return f"perago.turn.{workflow}"
+
+
+def watcher_name(workflow: str) -> str:
+    return f"perago.watch.{workflow}"
 
 
 @dataclass(frozen=True)
@@ -81,7 +94,7 @@ async def take_turn(us: Run, reference: str, read: Callable[[], Awaitable[Sequen
         deciding = set()
         for rival in (each for each in others if each.status in OPEN_RUN):
             task = next(reversed(attempts(rival, reference)), None)
-            if _age(rival) < _age(us) and not (task and task.status == "COMPLETED"):
+            if age(rival) < age(us) and not (task and task.status == "COMPLETED"):
                 raise NotYet(1)
             if task and task.status == "IN_PROGRESS":
                 deciding.add((task.id, task.poll_count))
@@ -94,5 +107,47 @@ async def take_turn(us: Run, reference: str, read: Callable[[], Awaitable[Sequen
         await asyncio.sleep(0.2)
 
 
-def _age(run: Run) -> tuple[int, str]:
+@asynccontextmanager
+async def alone(orchestrator: Orchestrator, subject: str) -> AsyncIterator[None]:
+    """Nobody else is in such a block for this subject. The raised flag is a run that only waits.
+
+    If Conductor fails to answer in the block, the flag stays up until it expires, since a request of ours
+    may still be on its way.
+    """
+    name = f"perago.claim.{digest(subject)}"
+    wait = {"type": "WAIT", "inputParameters": {"duration": f"{CLAIM_SECONDS}s"}}
+    definition, give_up = note_definition(name, **wait), now() + 4 * CLAIM_SECONDS
+
+    async def wait_while(rivals: Callable[[str], bool]) -> None:
+        while left := list(filter(rivals, await orchestrator.running(name))):
+            if now() > give_up:
+                raise Unavailable(
+                    f"Others have held {subject} for minutes. Is run {left[0]} stuck? Cancel it."
+                )
+            await asyncio.sleep(0.05)
+            if now() > began + CLAIM_SECONDS:
+                await orchestrator.nudge(left[0])
+
+    while True:
+        began = now()
+        await wait_while(lambda _: True)
+        began, flag, is_in_doubt = now(), await orchestrator.start(definition, {}), False
+        try:
+            seen = set(await orchestrator.running(name)) - {flag}
+            if all(flag < other for other in seen):
+                await wait_while(seen.__contains__)
+                if now() < began + CLAIM_SECONDS / 6:
+                    async with answered_by(began + CLAIM_SECONDS * 2 / 3, "Conductor"):
+                        yield
+                    return
+        except Unavailable:
+            is_in_doubt = True
+            raise
+        finally:
+            if not is_in_doubt:
+                with suppress(Unavailable):
+                    await orchestrator.terminate(flag, "Its turn is over.")
+
+
+def age(run: Run) -> tuple[int, str]:
     return run.created, run.id

@@ -70,14 +70,14 @@ class Scan:
         )
 
 
-def scan(root: Path, ignores: Callable[[str], bool], spelling: Spelling) -> Scan:
+def scan(root: Path, ignores: Callable[[str], bool], spelling: Spelling, *, follow: bool = False) -> Scan:
     """Every file and folder. Nothing but folders is opened, so a pipe cannot hang this."""
     found, pending = Scan(root, spelling), [""]
     while pending:
         heed_cancellation()
         folder = pending.pop()
         try:
-            inside = children(f"{root}/{folder}")
+            inside = _followed(root, folder) if follow else children(f"{root}/{folder}")
         except OSError as error:
             found.problems[folder or "./"] = f"cannot be read ({error.strerror})"
             continue
@@ -98,6 +98,19 @@ def scan(root: Path, ignores: Callable[[str], bool], spelling: Spelling) -> Scan
                 )
         if len(found.files) > keys.MAX_FILES:
             raise keys.too_many_files(str(root), terminal=False)
+    return found
+
+
+def _followed(root: Path, folder: str) -> list[tuple[str, Status]]:
+    """A link stays one if it is broken, or leads to a folder that it is in."""
+    way = [(root / each).resolve() for each in (folder, *Path(folder).parents)]
+    found = []
+    for name, status in children(str(way[0])):
+        target = Path(os.path.realpath(way[0] / name))
+        leads_on = (
+            stat.S_ISLNK(status.mode) and target.exists() and not any(e.is_relative_to(target) for e in way)
+        )
+        found.append((name, Status.of(target.stat()) if leads_on else status))
     return found
 
 
