@@ -25,7 +25,7 @@ from perago_runtime.ports.orchestrator import Delivery, Json, Run, TaskRecord
 from perago_runtime.ports.store import LocalFile
 from perago_runtime.ports.wishes import Wishes
 from perago_runtime.protocol.derived.inputs import Reader, pins_of, resolve_pins
-from perago_runtime.protocol.derived.part import Part, look_up
+from perago_runtime.protocol.derived.part import Part, Task, look_up
 from perago_runtime.protocol.maps.batch import part_context
 from perago_runtime.protocol.maps.order import MapOrder
 from perago_runtime.protocol.publishing.staging import Edits
@@ -71,7 +71,9 @@ async def replay(
     )
     params, matched, replayed = dict(wire.read_params(record)), None, Replayed(record)
     if order:
-        at, fields, record = await _choose_part(record, order, reader, part)
+        at, fields, record = await _choose_part(
+            record, order, outline_of(Loaded((task,))).tasks[0], reader, part
+        )
         params, matched = {**(order.params or {}), **fields}, fields if order.pattern else None
         context |= part_context(run, record, at) | {"task_name": task.name}
         replayed = Replayed(record, part=label(fields))
@@ -123,10 +125,10 @@ def _is_a_lead(record: TaskRecord) -> bool:
 
 
 async def _choose_part(
-    lead: TaskRecord, order: MapOrder, reader: Reader, wanted: str | None
+    lead: TaskRecord, order: MapOrder, task: Task, reader: Reader, wanted: str | None
 ) -> tuple[int, Json, TaskRecord]:
     """Its number, its fields, and the lead's record with that part's reason."""
-    parts = await order.matched(reader.listing()) if order.pattern else order.listed()
+    parts = await order.matched(reader.listing(), task) if order.pattern else order.listed()
     labels, failures = (
         list(map(label, parts)),
         {each["part"]: each for each in lead.notes.get("failures", ())},

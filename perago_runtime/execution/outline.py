@@ -157,7 +157,7 @@ def _task(task: TaskDefinition) -> TaskOutline:
     # Two functions of one module may own the same files. One that has no file is never the same code twice.
     identity = [
         code or secrets.token_hex(),
-        task.version or task.fn.__qualname__,
+        task.version or [task.fn.__qualname__, task.captured],
         bool(spec and spec.keep_empty),
     ]
     return TaskOutline(

@@ -5,7 +5,8 @@ from __future__ import annotations
 import hashlib
 import os
 import tempfile
-from collections.abc import AsyncIterator, Mapping
+import uuid
+from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -30,6 +31,9 @@ from perago_runtime.workspace.folders import Folders
 
 Files: TypeAlias = "Mapping[str, bytes | str | None] | str | os.PathLike[str]"
 """Contents by path, or a folder to copy. None removes a file that an earlier run left."""
+
+State: TypeAlias = dict[str | None, dict[str, tuple[bytes, bool]]]
+"""Of the run's own branch and of each pin: every object's bytes, and whether it is executable."""
 
 MAIN = Location("local", "main")
 
@@ -84,17 +88,30 @@ class Sandbox:
 
     async def pinned(self, pin: str, files: Files | None, prefix: str) -> dict[str, str]:
         """The same for an input that is read from elsewhere. Returns the run's pin."""
-        branch = hashlib.sha256(pin.encode()).hexdigest()
-        return {pin: await self.seed(files, prefix, Location(repository_of(pin, MAIN), branch))}
+        return {pin: await self.seed(files, prefix, _location_of(pin))}
 
-    async def everything(self) -> dict[str, bytes]:
-        """What the branch holds now, with the records."""
-        head = await self.repository.head(MAIN.branch)
-        entries = [entry async for entry in self.repository.entries(head) if not entry.key.endswith("/")]
-        # Numbered, because a test may well give a key that cannot be a file.
-        copies = {self.home / f"outcome-{number}": entry for number, entry in enumerate(entries)}
-        await self.repository.download(head, {str(copy): entry for copy, entry in copies.items()})
-        return {entry.key: path.read_bytes() for path, entry in copies.items()}
+    async def state(self, pins: Iterable[str]) -> State:
+        found: State = {}
+        for pin in (None, *pins):
+            repository = self.store.repository((location := _location_of(pin)).repository)
+            head = await repository.head(location.branch)
+            # Under other names, because a test may well give a key that cannot be a file.
+            copies = {str(self.home / uuid.uuid4().hex): entry async for entry in repository.entries(head)}
+            await repository.download(head, copies)
+            found[pin] = {e.key: (Path(path).read_bytes(), e.executable) for path, e in copies.items()}
+        return found
+
+    async def restore(self, state: State) -> dict[str, str]:
+        """Returns the pins."""
+        for pin, files in state.items():
+            await self.store.create(location := _location_of(pin))
+            writes: dict[str, LocalFile | bytes] = {}
+            for key, (data, is_executable) in files.items():
+                (copy := self.home / uuid.uuid4().hex).write_bytes(data)
+                writes[key] = LocalFile(str(copy), len(data), is_executable)
+            await self.store.repository(location.repository).upload(location.branch, writes)
+        commits = {pin: await self.seed(None, "", _location_of(pin)) for pin in state}
+        return {pin: commit for pin, commit in commits.items() if pin}
 
     async def commits(self) -> list[HistoryEntry]:
         """Those that tasks made, newest first."""
@@ -124,8 +141,13 @@ async def sandbox(fault: Fault | None) -> AsyncIterator[Sandbox]:
             await orchestrator.close()
 
 
-def visible(everything: Mapping[str, bytes], prefix: str = "") -> dict[str, bytes]:
-    return {key.removeprefix(prefix): data for key, data in everything.items() if key in Area(prefix)}
+def visible(state: State, prefix: str = "") -> dict[str, bytes]:
+    files = ((key, data) for key, (data, _) in state[None].items() if not key.endswith("/"))
+    return {key.removeprefix(prefix): data for key, data in files if key in Area(prefix)}
+
+
+def _location_of(pin: str | None) -> Location:
+    return Location(repository_of(pin, MAIN), hashlib.sha256(pin.encode()).hexdigest()) if pin else MAIN
 
 
 def _bytes(path: str, data: object) -> bytes:

@@ -18,7 +18,7 @@ from perago_runtime.ports.orchestrator import Json
 from perago_runtime.ports.wire import workspace_json
 from perago_runtime.ports.wishes import Wishes
 from perago_runtime.testing.faults import Fault
-from perago_runtime.testing.sandbox import MAIN, Files, sandbox, visible
+from perago_runtime.testing.sandbox import MAIN, Files, State, sandbox, visible
 from perago_runtime.upkeep.history import HistoryEntry
 from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.workflows.lone_task import lone_workflow
@@ -48,7 +48,7 @@ class TaskRun:
     metrics: list[Measurement] = field(repr=False)
     exception: BaseException | None = field(repr=False)
     up_to_date: bool = False
-    _branch: dict[str, bytes] = field(default_factory=dict, repr=False)
+    _state: State = field(default_factory=dict, repr=False)
 
 
 def run_task(
@@ -88,9 +88,7 @@ def run_task(
 
     async def run() -> TaskRun:
         async with sandbox(fault) as box:
-            if after:
-                await box.seed(after._branch, "")
-            pins: dict[str, str] = {}
+            pins = await box.restore(after._state if after else {})
             for name, reading in readings.items():
                 laid = _laid_out(reading, (inputs or {}).get(name))
                 if reading.pin:
@@ -102,7 +100,7 @@ def run_task(
             jobs = function_jobs([task], box.folders, runner)
             workflow = lone_workflow(task, overrides=controls)
             status = await run_here(workflow, input, jobs, box.services, observe=box.observe)
-            branch, kept = await box.everything(), status.steps[task.name].up_to_date
+            branch, kept = await box.state(pins), status.steps[task.name].up_to_date
             own = visible(branch, prefix) if places.area else {}
             outcome = own, await box.commits(), box.metrics, runner.exception, kept, branch
             return TaskRun(status.state, dict(status.result or {}), status.reason, *outcome)

@@ -17,7 +17,7 @@ from perago_runtime.ports.orchestrator import TaskRecord
 from perago_runtime.ports.wire import workspace_json
 from perago_runtime.ports.wishes import Wishes
 from perago_runtime.testing.faults import Failing, Fault, Moment, fails_after, injected, spots_for
-from perago_runtime.testing.sandbox import MAIN, Files, sandbox, visible
+from perago_runtime.testing.sandbox import MAIN, Files, State, sandbox, visible
 from perago_runtime.upkeep.history import HistoryEntry
 from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.workflows.builtin.job import builtin_jobs
@@ -51,7 +51,7 @@ class WorkflowRun:
     files: dict[str, bytes] = field(repr=False)
     commits: list[HistoryEntry] = field(repr=False)
     metrics: list[Measurement] = field(repr=False)
-    _branch: dict[str, bytes] = field(default_factory=dict, repr=False)
+    _state: State = field(default_factory=dict, repr=False)
 
 
 def run_workflow(
@@ -105,9 +105,7 @@ def run_workflow(
                     )
                 await box.services.orchestrator.finish_wait(wait, {})
 
-            if after:
-                await box.seed(after._branch, "")
-            pins: dict[str, str] = {}
+            pins = await box.restore(after._state if after else {})
             for pin, elsewhere in {**dict.fromkeys(static_pins(tasks)), **(inputs or {})}.items():
                 pins |= await box.pinned(pin, elsewhere, "")
             workspace = workspace_json(MAIN, await box.seed(files, ""))
@@ -123,7 +121,7 @@ def run_workflow(
                 answers=answers,
                 on_wait=let_time_pass,
             )
-            branch = await box.everything()
+            branch = await box.state(pins)
             outcome = status.steps, runner.calls, visible(branch), await box.commits(), box.metrics, branch
             return WorkflowRun(status.state, dict(status.result or {}), status.reason, *outcome)
 

@@ -86,7 +86,8 @@ class _Tracer:
             )
         self._followed.add(place)
         listing = self._listing(repository, commit)
-        await listing.load(reading.folder.starts(), first_of=[reading.path])
+        await listing.load(reading.folder.starts())
+        await listing.peek([reading.path])
         keys = {entry.key for entry in listing.of(reading.area)}
         origins: list[Origin] = []
         async with aclosing(_makers(listing.repository, commit, keys)) as makers:

@@ -1,5 +1,6 @@
 """A small pipeline. Another version changes its code, and a file that says "bad" fails."""
 
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from typing import Annotated
@@ -48,3 +49,12 @@ def pipeline(calls, version="1", *, atomic=True, suffix="", **options):
 
 def days(*texts):
     return {f"raw/2026-03-{number:02}/a": text for number, text in enumerate(texts, 1)}
+
+
+def objects(run):
+    """All that the branch holds after a test's run, records included."""
+    return {key: data for key, (data, _) in run._state[None].items()}
+
+
+def holding(run, objects):
+    return replace(run, _state={**run._state, None: {key: (data, False) for key, data in objects.items()}})

@@ -6,7 +6,7 @@ from random import Random
 import pytest
 
 from perago_runtime.testing import run_workflow
-from tests.pipelines.sales import pipeline
+from tests.pipelines.sales import holding, objects, pipeline
 
 DAYS = [f"2026-03-0{number}" for number in range(1, 5)]
 
@@ -78,13 +78,13 @@ def test_a_random_history(seed):
         bad = [day for day in stale if b"bad" in raw[day].values()]
 
         flow = pipeline(calls := [], version, suffix=suffix, on_error=on_error, max_parallel=2)
-        run = run_workflow(flow, after=replace(nothing, _branch=branch.everything))
+        run = run_workflow(flow, after=holding(nothing, branch.everything))
 
         assert sorted(set(calls) - {"report"}) == stale and len(calls) == len(set(calls))
         if (bad and on_error == "fail") or (not raw and branch.under("clean/")):
-            assert (run.state, run._branch) == ("failed", branch.everything)
+            assert (run.state, objects(run)) == ("failed", branch.everything)
             continue
-        after = Branch(run._branch, {day: made for day, made in branch.made.items() if day in raw})
+        after = Branch(objects(run), {day: made for day, made in branch.made.items() if day in raw})
         for day in DAYS:
             files = after.under(f"clean/{day}/")
             assert files == (

@@ -1,18 +1,18 @@
 """Maps, run by the embedded engine."""
 
 import os
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import pytest
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from perago_runtime import (
     Input,
     RetryPolicy,
     TaskContext,
     TaskControls,
+    TaskDefinitionError,
     TaskFailed,
     TaskTerminalError,
     Workflow,
@@ -24,7 +24,7 @@ from perago_runtime.protocol.maps import batch, order
 from perago_runtime.protocol.maps.notes import Progress
 from perago_runtime.protocol.maps.rounds import deal
 from perago_runtime.testing import run_workflow
-from tests.pipelines.sales import Count, days, pipeline, tasks
+from tests.pipelines.sales import Count, days, holding, objects, pipeline, tasks
 
 
 class Name(BaseModel):
@@ -43,6 +43,84 @@ def mapping(function, **options):
 
 def counts(run, step="clean"):
     return {name: count for name, count in run.steps[step].parts.items() if count and name != "total"}
+
+
+def test_a_map_removes_nothing_that_other_validated_params_own():
+    class Regional(Name):
+        region: str = Field("eu", alias="regionCode")
+
+    @task(workspace=WorkspaceSpec(prefix="out/{region}/{name}", derived=True))
+    def touch(path: Path, params: Regional):
+        (path / "o").touch()
+
+    def run(region, **options):
+        return run_workflow(mapping(touch, over="in/{name}", params={"regionCode": region}), **options)
+
+    both = run("us", after=run("eu", files={"in/1": "", "in/2": ""}))
+
+    assert sorted(run("eu", after=both, files={"in/2": None}).files) == [
+        *("in/1", "out/eu/1/o", "out/us/1/o", "out/us/2/o")
+    ]
+
+
+def test_a_parts_own_output_does_not_keep_it_alive():
+    @task(workspace=WorkspaceSpec(prefix="d/{name}/clean", derived=True))
+    def touch(path: Path, params: Name, raw: Annotated[Path, Input("d/{name}/raw")]):
+        (path / "o").touch()
+
+    flow = mapping(touch, over="d/{name}/")
+    first = run_workflow(flow, files={"d/1/raw": "", "d/2/raw": ""})
+
+    assert sorted(run_workflow(flow, after=first, files={"d/2/raw": None}).files) == [
+        "d/1/clean/o",
+        "d/1/raw",
+    ]
+
+
+def test_one_derived_map_does_not_erase_anothers_parts():
+    def maker(name):
+        def touch(path: Path, params: Name):
+            (path / name).touch()
+
+        return task(name=name, workspace=WorkspaceSpec(prefix="out/{name}", derived=True))(touch)
+
+    def both(first, second):
+        flow = mapping(maker("a"), over=first)
+        flow.map(maker("b"), over=second)
+        return flow
+
+    with pytest.raises(TaskDefinitionError, match="is derived, so it replaces"):
+        run_workflow(both({"name": ["1", "2"]}, {"name": ["2"]}))
+    run = run_workflow(both("raw/{name}", "late/{name}"), files={"raw/1": "", "late/1": ""})
+    assert (run.reason[:13], "out/1/a" in run.files) == ("parts_overlap", True)
+
+
+def test_a_whole_result_and_a_childs_have_the_parts_results():
+    class Gathered(BaseModel):
+        results: list[Number] = []
+
+    def same(params: Number) -> Number:
+        return params
+
+    def count(params: Gathered) -> dict:
+        return {"sum": sum(each.n for each in params.results)}
+
+    flow = Workflow("outer")
+    flow.step(count, params=flow.step(mapping(same, over={"n": [1, 2]})).result)
+
+    assert run_workflow(flow).result == {"sum": 3}
+
+
+def test_parts_whose_globs_start_with_a_wildcard_get_their_own_files():
+    @task(workspace=WorkspaceSpec(prefix="out", include=["*_{name}.txt"], derived=True))
+    def count(path: Path, params: Name, given: Annotated[Path, Input("in", include=["*_{name}.csv"])]):
+        (path / f"all_{params.name}.txt").write_text(" ".join(sorted(os.listdir(given))))
+
+    flow = mapping(count, over={"name": ["1", "11"]})
+    first = run_workflow(flow, files={"in/a_1.csv": "", "in/b_1.csv/x": "", "in/a_11.csv": ""})
+
+    assert (first.files["out/all_1.txt"], first.files["out/all_11.txt"]) == (b"a_1.csv b_1.csv", b"a_11.csv")
+    assert counts(run_workflow(flow, after=first, files={"in/c_11.csv": ""}), "map") == {"ran": 1, "kept": 1}
 
 
 @pytest.mark.parametrize("atomic", [True, False])
@@ -66,7 +144,7 @@ def test_only_what_changed_runs_again(atomic):
         True,
     )
     assert (counts(changed), calls) == ({"ran": 1, "kept": 1, "removed": 1}, ["2026-03-02", "report"])
-    assert changed._branch == run_workflow(flow, files=days("a", "x"))._branch
+    assert objects(changed) == objects(run_workflow(flow, files=days("a", "x")))
 
 
 def test_a_part_that_writes_the_same_bytes_leaves_its_readers_up_to_date():
@@ -304,10 +382,10 @@ def test_only_its_own_records_let_a_map_remove_anything():
     listed = run_workflow(mapping(clean, over={"day": ["2026-03-01"]}), files=days("a", "b", "c", "d"))
     whole = run_workflow(by_pattern, after=listed, files={"clean/by-hand/a": ""})
     shorter = run_workflow(mapping(clean, over={"day": ["2026-03-04"]}), after=whole)
-    damaged = {key: b"?" for key in shorter._branch if key.startswith("_perago/clean/2026-03-02")}
+    damaged = {key: b"?" for key in objects(shorter) if key.startswith("_perago/clean/2026-03-02")}
 
     done = run_workflow(
-        by_pattern, after=replace(shorter, _branch=shorter._branch | damaged), files=days(None, None, None)
+        by_pattern, after=holding(shorter, objects(shorter) | damaged), files=days(None, None, None)
     )
 
     assert shorter.files == whole.files
@@ -347,9 +425,9 @@ def test_undo_takes_back_files_and_records():
     done = run_workflow(flow, after=first, files=(changes := days("x", None, "c")))
 
     inputs = {key: text and text.encode() for key, text in changes.items()}
-    assert (done.state, done._branch) == (
+    assert (done.state, objects(done)) == (
         "rolled_back",
-        {k: v for k, v in (first._branch | inputs).items() if v},
+        {k: v for k, v in (objects(first) | inputs).items() if v},
     )
 
 

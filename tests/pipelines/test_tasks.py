@@ -3,7 +3,6 @@
 import json
 import logging
 import os
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -14,7 +13,7 @@ from perago_runtime import Input, TaskDefinitionError, WorkspaceSpec, build_task
 from perago_runtime.authoring.declaring.task import definition_of
 from perago_runtime.testing import run_task
 from perago_runtime.workflows.lone_task import lone_workflow
-from tests.pipelines.sales import Day, tasks
+from tests.pipelines.sales import Day, holding, objects, tasks
 
 DAY = {"day": "2026-03-02"}
 
@@ -37,7 +36,7 @@ def warnings(caplog, monkeypatch):
 
 @pytest.mark.parametrize("name", ["a b", 7, "{name}", "*", " x ", "back\\slash"])
 def test_a_field_fills_the_prefix(name):
-    assert list(run_task(touch, {"Name": name})._branch) == [f"by/{name}/here"]
+    assert list(objects(run_task(touch, {"Name": name}))) == [f"by/{name}/here"]
 
 
 @pytest.mark.parametrize("name", ["a/b", ".", "..", "", "a\nb", True, None, "x" * 1000])
@@ -71,7 +70,7 @@ def test_braces_that_name_no_field_stay_in_a_plain_task_with_a_warning():
 
     with pytest.warns(UserWarning, match="names no field"):
         build_taskdef(plain)
-    assert list(run_task(plain, DAY)._branch) == ["{x}/a"]
+    assert list(objects(run_task(plain, DAY))) == ["{x}/a"]
     assert "perago" not in lone_workflow(definition_of(plain))["tasks"][0]["inputParameters"]
     assert lone_workflow(definition_of(touch))["tasks"][0]["inputParameters"]["perago"] == {"format": 2}
 
@@ -124,7 +123,7 @@ def test_what_is_written_into_an_input_is_dropped():
 
     done = run_task(scribbles, inputs={"raw": {"a": "1"}}, fault="lost_completion")
 
-    assert done._branch == {"out/seen": b"1", "raw/a": b"1"}
+    assert objects(done) == {"out/seen": b"1", "raw/a": b"1"}
 
 
 def test_a_derived_task_is_not_called_again_and_gives_its_recorded_result():
@@ -211,11 +210,11 @@ def test_a_large_result_and_a_changed_secret_are_recorded_too():
 def test_a_damaged_record_means_a_warning_and_another_run(warnings, damage):
     clean, _ = tasks(calls := [])
     first = run_task(clean, DAY, inputs={"raw": {"a": "x"}})
-    (key,) = (key for key in first._branch if key.startswith("_perago/"))
+    (key,) = (key for key in objects(first) if key.startswith("_perago/"))
 
-    second = run_task(clean, DAY, after=replace(first, _branch=first._branch | {key: damage}))
+    second = run_task(clean, DAY, after=holding(first, objects(first) | {key: damage}))
 
-    assert (len(calls), second._branch) == (2, first._branch)
+    assert (len(calls), objects(second)) == (2, objects(first))
     assert "damaged" in warnings()[0]
 
 
@@ -223,10 +222,12 @@ def test_a_newer_record_is_refused():
     clean, _ = tasks([])
     first = run_task(clean, DAY, inputs={"raw": {"a": "x"}})
     newer = {
-        k: json.dumps(json.loads(v) | {"format": 2}).encode() for k, v in first._branch.items() if k[0] == "_"
+        k: json.dumps(json.loads(v) | {"format": 2}).encode()
+        for k, v in objects(first).items()
+        if k[0] == "_"
     }
 
-    done = run_task(clean, DAY, after=replace(first, _branch=first._branch | newer))
+    done = run_task(clean, DAY, after=holding(first, objects(first) | newer))
 
     assert (done.reason.partition(":")[0], done.commits) == ("unknown_format", [])
 
@@ -235,12 +236,12 @@ def test_a_record_of_format_1_is_still_read():
     clean, _ = tasks(calls := [])
     first = run_task(clean, DAY, inputs={"raw": {"a": "x"}})
     stored = json.loads((Path(__file__).parents[1] / "formats/record-1.json").read_text())
-    files = {key: data for key, data in first._branch.items() if key[0] != "_"}
+    files = {key: data for key, data in objects(first).items() if key[0] != "_"}
 
     done = run_task(
         clean,
         DAY,
-        after=replace(first, _branch=files | {k: json.dumps(v).encode() for k, v in stored.items()}),
+        after=holding(first, files | {k: json.dumps(v).encode() for k, v in stored.items()}),
     )
 
     assert (done.up_to_date, len(calls)) == (True, 1)
@@ -265,7 +266,7 @@ def test_params_that_would_make_it_empty_its_input_or_lie_under_a_file_are_refus
     def risky(path: Path, params: Named, raw: Annotated[Path, Input("raw")]): ...
 
     inside = run_task(risky, {"Name": "raw"}, inputs={"raw": {"out/a": ""}})
-    under = run_task(risky, {"Name": "ok"}, after=replace(inside, _branch={"ok": b"a file", "raw/a": b""}))
+    under = run_task(risky, {"Name": "ok"}, after=holding(inside, {"ok": b"a file", "raw/a": b""}))
 
     assert "would empty raw/out/, and with it some of the input raw" in inside.reason
     assert (under.reason.partition(":")[0], inside.commits, under.commits) == ("unusable_key", [], [])
@@ -309,3 +310,32 @@ def test_a_derived_task_may_write_beside_its_input():
     beside = declare({"derived": True, "prefix": "raw/out"}, Annotated[Path, Input("raw", exclude=["out"])])
 
     assert run_task(beside, DAY, inputs={"raw": {"a": ""}}).state == "finished"
+
+
+def test_an_address_holds_its_whole_folder_on_the_embedded_store():
+    def names(folder: Annotated[str, Input("raw")]) -> dict:
+        return {"names": sorted(os.listdir(folder))}
+
+    assert run_task(names, inputs={"folder": dict.fromkeys("abc", "")}).result == {"names": list("abc")}
+
+
+def test_what_a_factory_gives_a_task_counts_as_its_code():
+    def make(factor):
+        @task(workspace=WorkspaceSpec(prefix="out", derived=True))
+        def write(path: Path):
+            (path / "n").write_text(str(factor))
+
+        return write
+
+    first = run_task(make(1))
+
+    assert run_task(make(1), after=first).up_to_date
+    assert run_task(make(2), after=first).files == {"n": b"2"}
+
+
+def test_a_later_test_run_has_the_modes_and_the_other_branches_of_the_earlier():
+    @task(workspace=WorkspaceSpec(prefix="out", derived=True))
+    def script(path: Path, rates: Annotated[Path, Input("fx", on="finance/main")]):
+        (path / "run").touch(0o755)
+
+    assert run_task(script, after=run_task(script, inputs={"rates": "1"})).up_to_date

@@ -5,6 +5,7 @@ from itertools import repeat
 
 import pytest
 
+from perago_runtime.authoring.places.area import Area
 from perago_runtime.ports.hook import HOOK_KEY
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.store import MergeRefused

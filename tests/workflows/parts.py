@@ -62,9 +62,36 @@ def look(path: Path) -> Seen:
     return Seen(files={file.relative_to(path).as_posix(): file.read_text() for file in files})
 
 
+class Verdict(BaseModel):
+    ok: bool = True
+    count: int | None = None
+
+
+class Ending(BaseModel):
+    id: str
+    name: str
+    state: str
+    reason: str | None
+
+
+@task(name="parts.judge", controls=ONE_RETRY)
+def judge(verdict: Verdict) -> Verdict:
+    return verdict
+
+
+@task(name="parts.hear", controls=ONE_RETRY)
+def hear(ending: Ending) -> None:
+    pass
+
+
+@task(name="parts.echo", controls=ONE_RETRY)
+def echo(params: dict) -> dict:
+    return params
+
+
 def files(**contents):
     """Params for `write_a` and `write_b`."""
     return {"files": contents}
 
 
-ALL = [act, revert, revert_blindly, write_a, write_b, look]
+ALL = [act, revert, revert_blindly, write_a, write_b, look, judge, hear, echo]

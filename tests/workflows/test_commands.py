@@ -229,7 +229,7 @@ def test_mistakes_get_a_message_and_no_traceback(perago):
         (["run", name], 1, "invalid_params: params.by: Field required"),
         (["graph", f"{name}:hold"], 2, "is a task"),
         (["status", "no-such-run"], 2, "has no run no-such-run"),
-        (["status", "--state", "broken"], 2, "Choose from: created, running"),
+        (["status", "--state", "broken"], 2, "Choose from: created, queued, running"),
         (["retry", "../x"], 2, "is not a run's id"),
     ]
 

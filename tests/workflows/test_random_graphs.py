@@ -1,5 +1,7 @@
 """Seeded random workflows: the compiled order keeps every dependency, and Conductor accepts the result."""
 
+import asyncio
+import os
 from random import Random
 from typing import get_args
 
@@ -9,7 +11,8 @@ from perago_runtime import Workflow
 from perago_runtime.authoring.declaring.workflow import RollbackPolicy
 from perago_runtime.testing import run_workflow
 from perago_runtime.workflows.compiler.assembly import compile_workflow
-from tests.workflows.parts import act, revert, revert_blindly, write_a
+from tests.workflows.parts import act, files, hear, judge, revert, revert_blindly, write_a
+from tests.workflows.world import scenario, states
 
 
 def random_flow(random, name="random", depth=0):
@@ -94,12 +97,76 @@ def test_a_random_workflow_runs_to_its_end(seed):
     assert (run.state, {step.state for step in run.steps.values()}) == ("finished", {"committed"})
 
 
+def steered_flow(random, name="scenario", path="", chained=False):
+    """With conditions and the like. Also the steps to fail, where that ends one way, and the signals."""
+    run = Workflow(name, atomic=random.random() < 0.3, on_end=None if path else random.choice([None, hear]))
+    verdict = run.step(judge, params={"ok": random.random() < 0.5, "count": random.choice([None, 1, 2])})
+    ok, count = verdict.result.ok, verdict.result.count
+    conditions = [None, None, ok, ~ok, count == 1, count != 2, count == None]  # noqa: E711
+    steps, failing, signals = [verdict], [], {}
+    for n in (f"s{number}" for number in range(random.randint(2, 3 if path else 5))):
+        kind = random.choice(["task", "task", "writer", "any", *["child"] * (2 - path.count("."))])
+        after, when = None if chained or random.random() < 0.6 else [verdict], random.choice(conditions)
+        if kind == "child":
+            is_optional = random.random() < 0.6
+            child, inner, more = steered_flow(random, path + n, f"{path}{n}.", chained or is_optional)
+            steps.append(run.step(child, name=n, after=list(steps), when=when, optional=is_optional))
+            failing, signals = failing + inner, signals | more
+            conditions.append(steps[-1]["judge"].result.ok)
+        elif kind == "any":
+            steps.append(run.wait_for_any("yes", "no", name=n, after=list(steps), timeout="1h"))
+            signals[f"{path}{n}.{random.choice(['yes', 'no'])}"] = {}
+            conditions.append(steps[-1].result.signal == "yes")
+        elif kind == "writer":
+            params = files(**{path + n: "1"})
+            steps.append(
+                run.step(write_a, name=n, after=list(steps), params=params, when=when, compensate="undo")
+            )
+        else:
+            is_optional, compensate = random.random() < 0.2, random.choice([None, revert])
+            options = {
+                "optional": is_optional,
+                "compensate": compensate,
+                "confirm": random.choice([None, revert]),
+            }
+            steps.append(run.step(act, name=n, after=after, when=when, **options))
+            failing += [path + n] * ((chained or is_optional) and random.random() < 0.5)
+    if not path:
+        run.step(
+            act, name="pivot", after=steps, pivot=not run._options.atomic, when=random.choice(conditions)
+        )
+        run.step(act, name="last")
+        run.step(act, name="later", follow_up=True, when=random.choice(conditions))
+        failing += ["last"] * (random.random() < 0.5)
+    return run, failing, signals
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("PERAGO_TEST_GRAPHS", "8"))))
+@scenario
+async def test_a_steered_workflow_ends_as_it_does_in_run_workflow(scene, seed):
+    run, failing, signals = steered_flow(Random(seed))
+    fail = dict.fromkeys(failing, "before")
+    expected = await asyncio.to_thread(run_workflow, run, signals=signals, fail=fail)
+    scene.fail(*(name.replace(".", "_") for name in failing))
+
+    await scene.start(run)
+    for name in signals:
+        if expected.steps[name.rpartition(".")[0]].state == "committed":
+            await scene.signal(name)
+    status = await scene.wait()
+
+    assert (status.state, states(status)) == (expected.state, states(expected))
+    assert await scene.files() == {name: data.decode() for name, data in expected.files.items()}
+    undone = {call.removeprefix("undo ") for call in scene.calls if call.startswith("undo ")}
+    assert len(undone) == sum(call.startswith("undo ") for call in scene.calls)
+
+
 def test_a_sample_passes_conductors_own_validation(conductor):
     def validate(definition):
         return conductor.request("POST", "/metadata/workflow/validate", json=definition)
 
-    for seed in range(30):
-        compiled = compile_workflow(random_flow(Random(seed))[0])
+    for seed in range(60):
+        compiled = compile_workflow((steered_flow if seed % 2 else random_flow)(Random(seed))[0])
         for definition in (compiled.definition, *compiled.companions):
             assert (reply := validate(definition)).is_success, f"seed {seed}: {reply.text}"
     assert validate(compiled.definition | {"tasks": compiled.definition["tasks"] * 2}).status_code == 400

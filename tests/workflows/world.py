@@ -52,6 +52,7 @@ class Scene:
     world: "World"
     location: Location
     id: str = ""
+    tag: str = ""
     calls: list = field(default_factory=list)
     seen: dict = field(default_factory=dict)
     faults: dict = field(default_factory=dict)
@@ -81,13 +82,19 @@ class Scene:
         program = program_for(workflow, overrides=NO_DELAYS)
         await self.orchestrator.register_workflows(program.companions)
         input |= {"workspace": workspace_json(self.location, None), "params": params}
-        domains = {"*": self.world.domain, TAG: self.location.branch}
+        domains = {"*": self.world.domain, TAG: self.tag or self.location.branch}
         self.id = await self.orchestrator.start(program.definition, input, domain=domains)
         return self.id
 
-    async def run(self, workflow, params=None):
-        await self.start(workflow, params)
+    async def run(self, workflow, params=None, **input):
+        await self.start(workflow, params, **input)
         return await self.wait()
+
+    def twin(self):
+        """For another run on the same branch."""
+        twin = Scene(self.world, self.location, tag=uuid.uuid4().hex)
+        self.world.scenes[twin.tag] = twin
+        return twin
 
     async def wait(self):
         return await wait_for(self.orchestrator, self.id, longest_pause=0.4)

@@ -20,7 +20,7 @@ from perago_runtime.authoring.declaring.options import Options
 from perago_runtime.authoring.declaring.signature import Signature, read_signature
 from perago_runtime.authoring.declaring.specs import MetricSpec, WorkspaceSpec
 from perago_runtime.authoring.loading.sources import extra_code
-from perago_runtime.authoring.places.filling import Templates
+from perago_runtime.authoring.places.filling import Templates, captured
 from perago_runtime.authoring.places.templates import Places, stand_in
 from perago_runtime.errors import TaskDefinitionError
 
@@ -50,6 +50,8 @@ class TaskDefinition:
     fresh_process: bool = False
     version: str | None = None
     code: tuple[str, ...] = ()
+    captured: str = ""
+    """For a derived task, a digest of its closure and its defaults, as they were when it was declared."""
 
     @cached_property
     def templates(self) -> Templates:
@@ -171,6 +173,7 @@ def _define(fn: Callable[..., Any], arguments: _Arguments, scope: Mapping[str, A
             fresh_process=arguments.fresh_process,
             version=arguments.version,
             code=tuple(arguments.code),
+            captured=captured(fn) if arguments.workspace and arguments.workspace.derived else "",
         )
         _check_places(definition)
         return definition

@@ -18,7 +18,7 @@ RECORDS = "_perago/"
 RESERVED = (ACTIONS, RECORDS)
 """Tasks neither see nor write these."""
 
-_FEW = 8
+FEW = 8
 """So many listings cost less than one that may hold far more than is wanted."""
 
 _selection = lru_cache(maxsize=256)(Selection)
@@ -81,16 +81,21 @@ class Claim:
     def __init__(self, areas: Iterable[Area] = (), keys: Iterable[str] = ()) -> None:
         self.areas = tuple(dict.fromkeys(areas))
         self.keys = frozenset(key for key in keys if not key.startswith(ACTIONS))
-        self._by_start: dict[str, list[Area]] = defaultdict(list)
+        self._by_start: dict[str, dict[str, list[Area]]] = defaultdict(dict)
+        """And then by what a name in the key ends with, for parts such as `*_{name}.csv`."""
         for area in self.areas:
-            for start in area.starts():
-                self._by_start[start].append(area)
+            for start in set(area.starts()):
+                self._by_start[start].setdefault(_tail(area), []).append(area)
         self._lengths = sorted(set(map(len, self._by_start)))
+        self._tails = {len(tail) for alike in self._by_start.values() for tail in alike} - {0}
 
     def __contains__(self, key: str) -> bool:
-        return key in self.keys or any(
-            key in area for length in self._lengths for area in self._by_start.get(key[:length], ())
-        )
+        return key in self.keys or bool(self.areas_with(key))
+
+    def areas_with(self, key: str) -> set[Area]:
+        tails = ["", *(name[-length:] for length in self._tails for name in key.split("/"))]
+        starts = (self._by_start.get(key[:length], {}) for length in self._lengths)
+        return {area for alike in starts for tail in tails for area in alike.get(tail, ()) if key in area}
 
     def __str__(self) -> str:
         return str(self.areas[0]) if len(self.areas) == 1 and self.areas[0] != Area("") else "these files"
@@ -117,13 +122,13 @@ def few_starts(starts: Iterable[str]) -> list[str]:
     for start in sorted(starts):
         if not (kept and start.startswith(kept[-1])):
             kept.append(start)
-    if len(kept) <= _FEW:
+    if len(kept) <= FEW:
         return kept
     by_top: dict[str, list[str]] = defaultdict(list)
     for start in kept:
         by_top[start[: start.find("/") + 1]].append(start)
     wider = sorted(map(os.path.commonprefix, by_top.values()))
-    return few_starts(wider) if len(wider) <= _FEW else [os.path.commonprefix(kept)]  # noqa: RUF071
+    return few_starts(wider) if len(wider) <= FEW else [os.path.commonprefix(kept)]  # noqa: RUF071
 
 
 def meetings(owned: Sequence[Area], read: Sequence[Area] = ()) -> Iterator[tuple[int, int]]:
@@ -156,5 +161,11 @@ def _end_apart(one: tuple[str, str], other: tuple[str, str]) -> bool:
 def _ending(area: Area) -> tuple[str, str]:
     """All but its last name, and the text that this ends with."""
     folder, _, name = area.patterns()[0].rpartition("/")
-    is_sure = len(area.include) == 1 and not {"\\", "]"} & set(name) and ("." in name or "**" not in folder)
-    return folder, name.replace("?", "*").rpartition("*")[2] if is_sure else ""
+    return folder, _tail(area) if "." in name or "**" not in folder else ""
+
+
+def _tail(area: Area) -> str:
+    """What some name in each of its keys ends with, after a wildcard."""
+    name = area.include[0].rpartition("/")[2] if len(area.include) == 1 else ""
+    _, wildcard, tail = name.replace("?", "*").rpartition("*")
+    return tail if wildcard and not {"\\", "]", "{", "}"} & set(name) else ""

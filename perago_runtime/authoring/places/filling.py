@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import hashlib
+import inspect
 import json
 import re
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import date, timedelta
+from decimal import Decimal
+from enum import Enum
 from functools import cached_property
+from pathlib import PurePath
 from typing import Any
 
 from pydantic import TypeAdapter
@@ -31,7 +37,7 @@ _NO_NAME = re.compile(r"\A\.{0,2}\Z|[/\x00-\x1f\x7f-\x9f]")
 class Filled:
     places: Places
     values: dict[str, str]
-    """Of the fields in its templates."""
+    """Of the fields in its templates, and of those that a pattern matched."""
     params: str = ""
     """For a derived task, a digest of the validated params."""
 
@@ -68,7 +74,7 @@ class Templates:
             too_long = len(path.encode()) > _LONGEST_PREFIX and f"is longer than {_LONGEST_PREFIX} bytes"
             if problem := reserved(path) or too_long:
                 raise _invalid(f"With these params, {path[:80]!r} {problem}.")
-        return Filled(places, values, digest(_canonical(value)) if self.derived else "")
+        return Filled(places, {**matched, **values}, digest(_canonical(value)) if self.derived else "")
 
     @cached_property
     def _adapter(self) -> TypeAdapter[Any]:
@@ -131,19 +137,23 @@ def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
 
 
-def _canonical(value: Any) -> Any:
+def _as_json(value: object) -> object:
+    return to_jsonable_python(value, serialize_unknown=True, bytes_mode="hex")
+
+
+def _canonical(value: Any, leaf: Callable[[object], object] = _as_json) -> Any:
     """The same in any process, and different for different secrets."""
-    if (fields := fields_of(value)) is not None:
+    if not isinstance(value, type) and (fields := fields_of(value)) is not None:
         value = fields
     if isinstance(value, Mapping):
-        return {str(key): _canonical(each) for key, each in value.items()}
+        return {str(key): _canonical(each, leaf) for key, each in value.items()}
     if isinstance(value, list | tuple | deque):
-        return list(map(_canonical, value))
+        return [_canonical(each, leaf) for each in value]
     if isinstance(value, set | frozenset):
-        return sorted(digest(_canonical(each)) for each in value)
-    if hasattr(value, "get_secret_value"):
-        return _canonical(value.get_secret_value())
-    return to_jsonable_python(value, serialize_unknown=True, bytes_mode="hex")
+        return sorted(digest(_canonical(each, leaf)) for each in value)
+    if hasattr(type(value), "get_secret_value"):
+        return _canonical(value.get_secret_value(), leaf)
+    return leaf(value)
 
 
 def _one_name(field: str, value: object) -> str:
@@ -164,3 +174,19 @@ def _one_name(field: str, value: object) -> str:
 
 def _invalid(reason: str) -> TaskInputError:
     return TaskInputError(reason, code="invalid_params")
+
+
+def captured(fn: Callable[..., Any]) -> str:
+    """A digest of the plain values that a factory has given a function, which its source does not show."""
+    fn, found = inspect.unwrap(fn), []
+    for cell in getattr(fn, "__closure__", None) or ():
+        with suppress(ValueError, RecursionError):  # It is not filled yet, or holds itself.
+            found.append(_canonical(cell.cell_contents, _plain))
+    defaults = [getattr(fn, "__defaults__", None), getattr(fn, "__kwdefaults__", None)]
+    return digest([found, _canonical(defaults, _plain)])
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, str | bytes | int | float | Decimal | Enum | date | timedelta | PurePath | None):
+        return repr(value)
+    return getattr(value, "__qualname__", type(value).__qualname__)

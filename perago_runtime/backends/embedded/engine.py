@@ -175,6 +175,7 @@ def _start_failure_workflow(run: Document, start: Start) -> None:
         return
     ending = {"workflowId": run["workflowId"], "reason": run["reasonForIncompletion"]}
     request = {"name": name, "version": definition["failureWorkflowVersion"], "input": run["input"] | ending}
+    request["correlationId"] = run.get("correlationId")
     try:
         run["output"]["conductor.failure_workflow"] = start(request)
     except NotFound as error:

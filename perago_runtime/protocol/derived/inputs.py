@@ -6,6 +6,7 @@ import json
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass
+from functools import cached_property
 
 from perago_runtime.authoring.places.templates import Reading
 from perago_runtime.errors import TaskInputError
@@ -16,11 +17,12 @@ from perago_runtime.ports.stamp import compact_json
 from perago_runtime.ports.store import CommitId, Entry, Store
 from perago_runtime.ports.wishes import Wishes
 from perago_runtime.protocol.derived.listing import Listing
+from perago_runtime.protocol.derived.record import contents
 from perago_runtime.protocol.job import Assignment
 from perago_runtime.protocol.source import Source
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Given:
     """An input as its commit has it."""
 
@@ -32,6 +34,11 @@ class Given:
     @property
     def is_file(self) -> bool:
         return bool(self.entries) and self.entries[0].key == self.reading.path
+
+    @cached_property
+    def digest(self) -> str:
+        """Of its contents, and of where it is from."""
+        return contents(self.entries, str(self.reading), self.reading.include, self.reading.exclude)
 
     def require(self) -> None:
         if not self.entries and not self.reading.optional:
@@ -70,19 +77,27 @@ class Reader:
         for pin, some in by_pin.items():
             listing = self.listing(pin)
             # Of an address it is enough to know that something is there, unless its contents are recorded.
-            peeked = {
-                e for e in some if e.as_address and not (derived or e.include or e.exclude or not e.path)
-            }
+            addresses = {e for e in some if e.as_address and listing.repository.address(listing.commit, "")}
+            peeked = {e for e in addresses if not (derived or e.include or e.exclude or not e.path)}
             starts = [start for each in some - peeked for start in each.folder.starts()]
-            await listing.load(starts, first_of=[each.folder.prefix for each in peeked])
-            await listing.load(first_of=[e.path for e in some if not listing.under(e.folder.prefix)])
+            await listing.load(starts)
+            await listing.peek(each.folder.prefix for each in peeked)
+            no_folders = [each for each in some if not listing.has(each.folder.prefix)]
+            await listing.peek(each.path for each in no_folders if each in peeked)
+            await listing.peek((each.path for each in no_folders if each not in peeked), or_list=True)
 
     def given(self, reading: Reading) -> Given:
-        listing = self.listing(reading.pin)
-        entries = listing.of(reading.folder)
-        if not entries and (file := listing.get(reading.path)):
-            entries = [file]
-        return Given(reading, *self.place(reading.pin), entries)
+        return self.all_given([reading])[reading]
+
+    def all_given(self, readings: Collection[Reading]) -> dict[Reading, Given]:
+        found = {}
+        for pin in {each.pin for each in readings}:
+            listing, some = self.listing(pin), [each for each in readings if each.pin == pin]
+            folders = listing.of_each(each.folder for each in some)
+            for each in some:
+                entries = folders[each.folder] or list(filter(None, [listing.get(each.path)]))
+                found[each] = Given(each, *self.place(pin), entries)
+        return found
 
 
 async def pins_for(

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections.abc import AsyncGenerator, Iterable
+from collections.abc import AsyncGenerator, Iterable, Sequence
 from contextlib import aclosing
 
-from perago_runtime.authoring.places.area import Area, few_starts
+from perago_runtime.authoring.places.area import FEW, Area, Claim, few_starts
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.clock import side_by_side
 from perago_runtime.ports.store import CommitId, Entry, Repository
@@ -22,23 +22,30 @@ class Listing:
         self._whole: tuple[str, ...] = ()
         self._peeked: set[str] = set()
 
-    async def load(self, starts: Iterable[str] = (), *, first_of: Iterable[str] = ()) -> None:
-        """All objects under some key prefixes, and at least the first under others."""
-        wanted = {start for start in starts if not start.startswith(self._whole)}
-        peeks = {start for start in first_of if not start.startswith(self._whole)} - self._peeked
-        if len(peeks) > 8:
-            wanted, peeks = wanted | peeks, set()
-        whole = tuple(few_starts(wanted))
-        jobs = [(start, True) for start in whole] + [
-            (s, False) for s in sorted(peeks) if not s.startswith(whole)
-        ]
-        await side_by_side(lambda job: self._list(*job), jobs)
-        self._peeked |= peeks
-        if len(self._keys) != len(self._entries):
-            self._keys = sorted(self._entries)
+    async def load(self, starts: Iterable[str] = ()) -> None:
+        """All objects under some key prefixes."""
+        await self._list(
+            few_starts(start for start in starts if not start.startswith(self._whole)), whole=True
+        )
+
+    async def peek(self, starts: Iterable[str], *, or_list: bool = False) -> None:
+        """At least the first under each. With `or_list`, many that lie side by side are listed in one go."""
+        wanted = sorted({start for start in starts if not start.startswith(self._whole)} - self._peeked)
+        self._peeked.update(wanted)
+        if or_list and len(wanted) > FEW:
+            # A folder above others may hold far more than they do.
+            folders = {start[:at] for start in wanted for at, each in enumerate(start) if each == "/"}
+            singly = folders.intersection(wanted)
+            await self.load(set(wanted) - singly)
+            wanted = [start for start in singly if not start.startswith(self._whole)]
+        await self._list(wanted, whole=False)
 
     def get(self, key: str) -> Entry | None:
         return self._entries.get(key)
+
+    def has(self, start: str) -> bool:
+        at = bisect_left(self._keys, start)
+        return at < len(self._keys) and self._keys[at].startswith(start)
 
     def under(self, start: str) -> list[Entry]:
         found, at = [], bisect_left(self._keys, start)
@@ -49,14 +56,27 @@ class Listing:
 
     def of(self, area: Area) -> list[Entry]:
         """In the order of their keys."""
-        found = {entry.key: entry for start in area.starts() for entry in self.under(start)}
-        return [found[key] for key in sorted(found) if key in area]
+        return self.of_each([area])[area]
 
-    async def _list(self, start: str, whole: bool) -> None:
-        async with aclosing(self.stream(start)) as entries:
-            async for _ in entries:
-                if not whole:
-                    return
+    def of_each(self, areas: Iterable[Area]) -> dict[Area, list[Entry]]:
+        """In one pass, since many areas may lie in one folder."""
+        claim = Claim(areas)
+        found: dict[Area, list[Entry]] = {area: [] for area in claim.areas}
+        for entry in (entry for start in claim.starts() for entry in self.under(start)):
+            for area in claim.areas_with(entry.key):
+                found[area].append(entry)
+        return found
+
+    async def _list(self, starts: Sequence[str], *, whole: bool) -> None:
+        async def read(start: str) -> None:
+            async with aclosing(self.stream(start)) as entries:
+                async for _ in entries:
+                    if not whole:
+                        return
+
+        await side_by_side(read, starts)
+        if len(self._keys) != len(self._entries):
+            self._keys = sorted(self._entries)
 
     async def stream(self, start: str) -> AsyncGenerator[Entry, None]:
         """For a caller who may want to stop. `under` and `of` have these objects after the next `load`."""

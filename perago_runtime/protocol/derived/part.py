@@ -16,7 +16,9 @@ from perago_runtime.authoring.places.templates import Places
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import Json
+from perago_runtime.ports.payloads import if_readable
 from perago_runtime.ports.store import Entry, LocalFile, Repository, size_of
+from perago_runtime.ports.wire import read_params
 from perago_runtime.protocol.derived.inputs import Given, Reader
 from perago_runtime.protocol.derived.record import (
     UNKNOWN,
@@ -78,13 +80,7 @@ class Part:
         return self.filled.places.area
 
     def inputs(self) -> dict[str, str]:
-        """A digest of each, and of where it is from."""
-        return {
-            each.reading.name: contents(
-                each.entries, str(each.reading), each.reading.include, each.reading.exclude
-            )
-            for each in self.given
-        }
+        return {each.reading.name: each.digest for each in self.given}
 
     def why_stale(self, task: Task) -> list[str]:
         """Nothing if it is up to date."""
@@ -109,21 +105,22 @@ def claim_of(areas: Sequence[Area], *, derived: bool) -> Claim:
 async def look_up(parts: Sequence[Part], reader: Reader, *, derived: bool, with_results: bool) -> None:
     """Fill in what the input commit has of each, with as few requests as can be."""
     await reader.load((each for part in parts for each in part.filled.places.inputs), derived=derived)
-    shared = {each: reader.given(each) for each in {r for part in parts for r in part.filled.places.inputs}}
+    shared = reader.all_given({each for part in parts for each in part.filled.places.inputs})
     for part in parts:
         part.given = [shared[each] for each in part.filled.places.inputs]
     if not derived:
         return
     listing, keys = reader.listing(), [record_key(part.area) for part in parts]
     await listing.load(start for part in parts for start in part.area.starts())
-    await listing.load(first_of=keys)
+    await listing.peek(keys, or_list=True)
     entries = list(filter(None, map(listing.get, keys)))
     records = await read_records(listing.repository, listing.commit, entries, with_results=with_results)
+    owned = listing.of_each(part.area for part in parts)
     for part, key in zip(parts, keys, strict=True):
-        part.owned, part.record = listing.of(part.area), records.get(key)
+        part.owned, part.record = owned[part.area], records.get(key)
         if isinstance(part.record, Unreadable):
             part.record.refuse_if_newer()
-    await listing.load(first_of={above for part in parts if not part.owned for above in _above(part.area)})
+    await listing.peek((key for part in parts if not part.owned for key in _above(part.area)), or_list=True)
 
 
 def check_room(part: Part, reader: Reader, *, derived: bool) -> None:
@@ -136,6 +133,24 @@ def check_room(part: Part, reader: Reader, *, derived: bool) -> None:
                 f"The prefix {part.area.prefix[:-1]!r} must be a folder, but {key!r} is a file. Remove that "
                 "file, or own it with the folder above as the prefix, and its name in `include`.",
                 code="unusable_key",
+                terminal=True,
+            )
+
+
+def check_unclaimed(parts: Sequence[Part], task: Task, assignment: Assignment) -> None:
+    """Raise if an earlier step of this run has made one of these. The compiler cannot always know."""
+    ours = assignment.delivery.task
+    earlier = [each for each in assignment.run.tasks if each.sequence < ours.sequence]
+    leads = (each for each in earlier if each.name.startswith("perago."))
+    names = {each.name for each in earlier} | {
+        read_params(each).get("task") for each in leads if if_readable(each.input)
+    }
+    for part in () if assignment.wishes.forces(ours.reference) else parts:
+        if isinstance(part.record, Record) and part.record.task in names - {task.name}:
+            raise PeragoError(
+                f"{task.name} would replace {part.area}, which the earlier step {part.record.task} has made. "
+                "It changed nothing. Give each step files of its own, or force this one to take them over.",
+                code="parts_overlap",
                 terminal=True,
             )
 
@@ -160,6 +175,7 @@ async def derive(
         return Product(Edits(), part.record.result or {})
     assignment.notes.pop("kept", None)
     assignment.observer.event("out_of_date", why=why)
+    check_unclaimed([part], task, assignment)
     tell_of_strangers([part], assignment.observer)
     made, base = await make(), reader.source.commit
     await assignment.reportable(made.result)

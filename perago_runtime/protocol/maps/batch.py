@@ -32,6 +32,8 @@ STINT_SECONDS = 15.0
 WATCH_SECONDS = 5.0
 _FIRST_HELPING, _LARGEST_HELPING = 64, 256
 """How many parts have their files fetched, and sent, together."""
+_HELD_FOLDERS = 16
+"""The same where each has a folder from the cache, which takes two file descriptors."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,8 +105,9 @@ class _Stint:
         if source and batch.plan:
             tickets = await read_tickets(source.repository, batch.plan, batch.number)
         reader, helping = Reader(self._assignment.services.store, source, tickets.pins), _FIRST_HELPING
+        most = _HELD_FOLDERS if self._task.places.area and not is_derived(self._task) else _LARGEST_HELPING
         while (left := self._left()) and not self._is_over():
-            await self._serve(left[:helping], tickets, reader)
+            await self._serve(left[: min(helping, most)], tickets, reader)
             helping = _LARGEST_HELPING
         if source and self._branch:
             progress.commit = await self._assignment.scratch(source.repository).commit(self._branch)

@@ -14,7 +14,14 @@ from perago_runtime.ports.orchestrator import Json
 from perago_runtime.ports.store import CommitId
 from perago_runtime.protocol.attempt import conclude
 from perago_runtime.protocol.derived.inputs import Reader, pins_for, stamped_inputs
-from perago_runtime.protocol.derived.part import Task, claim_of, is_derived, publishes, tell_of_strangers
+from perago_runtime.protocol.derived.part import (
+    Task,
+    check_unclaimed,
+    claim_of,
+    is_derived,
+    publishes,
+    tell_of_strangers,
+)
 from perago_runtime.protocol.job import Assignment
 from perago_runtime.protocol.maps.gather import gather
 from perago_runtime.protocol.maps.notes import SHOWN, Progress
@@ -82,6 +89,7 @@ class Lead:
                     terminal=True,
                 )
             observer.event("no_parts", step=order.step, pattern=order.pattern)
+        check_unclaimed([found.parts[at] for at in plan.todo], self._task, assignment)
         self._note_counts(plan, plan.refused)
         observer.event(
             "planned", step=order.step, run=len(plan.todo), kept=plan.kept, remove=len(plan.removed)

@@ -8,10 +8,11 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from perago_runtime.authoring.places.templates import Pattern
+from perago_runtime.authoring.places.templates import Pattern, Places
 from perago_runtime.errors import PeragoError, TaskInputError
 from perago_runtime.ports.directions import OnAdvance
 from perago_runtime.protocol.derived.listing import Listing
+from perago_runtime.protocol.derived.part import Task, is_derived
 
 MAX_PARTS = 100_000
 
@@ -50,12 +51,22 @@ class MapOrder(BaseModel):
             raise _invalid(f'over[{at}] is not an object. For plain values, write over={{"field": LIST}}.')
         return list(self.over)
 
-    async def matched(self, listing: Listing) -> list[dict[str, Any]]:
+    async def matched(self, listing: Listing, task: Task) -> list[dict[str, Any]]:
         """The same for a pattern, in the order of the matched paths. What it lists is kept."""
         pattern, found = Pattern(self.pattern or "", self.exclude), {}
+        owned = Places(task.places.area if is_derived(task) else None)
+        common = {
+            name: str(value) for name, value in (self.params or {}).items() if type(value) in (str, int)
+        }
+        start = (owned.area.prefix if owned.area else "").partition("{")[0]
+
+        def is_output(key: str, fields: dict[str, str]) -> bool:
+            """What a part has made must not keep it alive."""
+            return key.startswith(start) and key in (owned.filled(common | fields).area or ())
+
         async with aclosing(listing.stream(pattern.start)) as entries:
             async for entry in entries:
-                if match := pattern.match(entry.key):
+                if (match := pattern.match(entry.key)) and not is_output(entry.key, match[1]):
                     found[match[0]] = match[1]
                     _check_count(len(found), f"{self.pattern!r} matches")
         return [found[path] for path in sorted(found)]

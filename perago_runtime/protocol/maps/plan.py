@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias
 
 from perago_runtime.authoring.places.area import RECORDS, Area, Claim
 from perago_runtime.authoring.places.filling import Filled, digest, label
-from perago_runtime.authoring.places.templates import ANY, Pattern, Places, Reading, widest
+from perago_runtime.authoring.places.templates import ANY, Pattern, Reading, widest
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.clock import side_by_side
 from perago_runtime.protocol.derived.inputs import Reader
@@ -82,13 +82,14 @@ async def survey(
 ) -> Survey:
     """`reader` has the input commit. `open` gives it the pins that these inputs need."""
     derived = is_derived(task)
-    if (
-        derived and order.pattern and (folder := reach(task).prefix)
-    ):  # All three are needed, so list them at once.
+    if derived and order.pattern and (folder := reach(task).prefix):
+        # All three are needed, so list them at once.
         ahead = reader.listing().load([folder, RECORDS + folder])
-        fields = (await side_by_side(lambda work: work, [order.matched(reader.listing()), ahead]))[0] or []
+        fields = (await side_by_side(lambda work: work, [order.matched(reader.listing(), task), ahead]))[
+            0
+        ] or []
     else:
-        fields = await order.matched(reader.listing()) if order.pattern else order.listed()
+        fields = await order.matched(reader.listing(), task) if order.pattern else order.listed()
     found = Survey(Plan(total=len(fields), keys=fields if order.results else []), reader, fields, {})
     plan, parts = found.plan, found.parts
     for at, filled in enumerate(await fill(order, fields)):
@@ -104,7 +105,7 @@ async def survey(
         if at % _BREATH == _BREATH - 1:
             await asyncio.sleep(0)
     if derived and order.pattern:
-        await _find_removed(found, order, task)
+        await _find_removed(found, order, task, fill)
     return found
 
 
@@ -130,13 +131,12 @@ def _judge(found: Survey, at: int, part: Part, task: Task, *, force: bool, with_
             plan.refused.results[at] = part.record.result or {}
 
 
-async def _find_removed(found: Survey, order: MapOrder, task: Task) -> None:
+async def _find_removed(found: Survey, order: MapOrder, task: Task, fill: Fill) -> None:
     """Only what this very map has recorded, and what no match accounts for any more."""
     plan, listing, pattern = found.plan, found.reader.listing(), Pattern(order.pattern or "")
-    template, common = task.places.area, order.params or {}
+    template = task.places.area
     assert template is not None
-    owning = {name: common.get(name) for name in Places(template).fields() if name not in pattern.fields}
-    plan.map = digest([order.pattern, template.prefix, template.include, template.exclude, owning])
+    plan.map = digest([order.pattern, template.prefix, template.include, template.exclude])
     start = RECORDS + reach(task).prefix
     await listing.load([start])
     live = {record_key(part.area) for part in found.parts.values()}
@@ -145,11 +145,21 @@ async def _find_removed(found: Survey, order: MapOrder, task: Task) -> None:
     found.damaged = sorted(key for key, record in records.items() if isinstance(record, Unreadable))
     unfit = [found.fields[at] for at in plan.refused.failed if at not in found.parts]
     dead = [r for r in records.values() if isinstance(r, Record) and r.map == plan.map]
-    plan.removed = _without(dead, unfit, pattern.fields)
+    # One that other params would own is another run's. Only the validated ones can tell.
+    matches = {tuple((n, r.values[n]) for n in pattern.fields if n in r.values) for r in dead}
+    ours = {
+        each.places.area for each in await fill(order, list(map(dict, matches))) if isinstance(each, Filled)
+    }
+    plan.removed = _without([record for record in dead if record.owns in ours], unfit, pattern.fields)
     if plan.removed:
         await listing.load(start for area in plan.removed for start in area.starts())
         kept = Claim(part.area for part in found.parts.values())
-        files = {entry.key for area in plan.removed for entry in listing.of(area) if entry.key not in kept}
+        files = {
+            entry.key
+            for each in listing.of_each(plan.removed).values()
+            for entry in each
+            if entry.key not in kept
+        }
         plan.deletes = sorted({*files, *map(record_key, plan.removed)})
 
 

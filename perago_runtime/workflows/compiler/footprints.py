@@ -11,7 +11,7 @@ from itertools import combinations, product
 from perago_runtime.authoring.declaring.references import Reference, parts, references_in
 from perago_runtime.authoring.declaring.steps import MapStep, Step, TaskStep, writes
 from perago_runtime.authoring.declaring.task import TaskDefinition
-from perago_runtime.authoring.places.area import Area
+from perago_runtime.authoring.places.area import Area, meetings
 from perago_runtime.authoring.places.templates import ANY, Pattern, stand_in, widest
 from perago_runtime.errors import TaskDefinitionError, TaskInputError
 
@@ -20,7 +20,7 @@ from perago_runtime.errors import TaskDefinitionError, TaskInputError
 class Footprint:
     name: str
     step: TaskStep
-    owns: Area | None
+    owns: list[Area]
     """With a stand-in for each value that is not known. Two that meet are sure to overlap."""
     may_own: Area | None
     may_read: list[Area]
@@ -75,7 +75,9 @@ def own_fields(step: MapStep) -> list[str] | None:
 
 def _overlap(pair: tuple[Footprint, Footprint]) -> bool:
     one, other = pair
-    return bool(one.owns and other.owns and one.owns.meets(other.owns))
+    if not (one.may_own and other.may_own and one.may_own.meets(other.may_own)):
+        return False
+    return any(first < len(one.owns) <= second for first, second in meetings(one.owns, other.owns))
 
 
 def _shown(footprint: Footprint) -> str:
@@ -86,14 +88,15 @@ def _footprint(name: str, step: TaskStep) -> Footprint:
     templates = step.task.templates
     fields = templates.fields(mapped=isinstance(step, MapStep))
     known = known_values(step, fields)
-    sure = templates.places.filled({f: known.get(f) or stand_in(_source(name, step, f)) for f in fields})
+    values = {field: known.get(field) or stand_in(_source(name, step, field)) for field in fields}
+    sure = [templates.places.filled(values | part).area for part in _listed(step) or [{}]]
     loose = templates.places.filled({f: known.get(f, ANY) for f in fields})
     reads = [widest(each.area) for each in loose.inputs if each.pin is None]
     if isinstance(step, MapStep) and step.pattern:
         reads.append(Pattern(step.pattern).area)
     if not (writes(step.task) and loose.area):
-        return Footprint(name, step, None, None, reads)
-    return Footprint(name, step, sure.area, widest(loose.area), reads)
+        return Footprint(name, step, [], None, reads)
+    return Footprint(name, step, list(filter(None, sure)), widest(loose.area), reads)
 
 
 def known_values(step: TaskStep, fields: list[str]) -> dict[str, str]:
@@ -107,6 +110,15 @@ def known_values(step: TaskStep, fields: list[str]) -> dict[str, str]:
     given = step.params if isinstance(step.params, Mapping) and varying is not None else {}
     plain = {name: value for name, value in given.items() if type(value) in (str, int)}
     return {name: str(plain[name]) for name in fields if name in plain and name not in (varying or ())}
+
+
+def _listed(step: TaskStep) -> list[dict[str, str]]:
+    """The plain fields of the parts that are written out."""
+    if not isinstance(step, MapStep) or not isinstance(step.over, list):
+        return []
+    members = [{step.field: each} if step.field else each for each in step.over]
+    plain = (each for each in members if isinstance(each, Mapping))
+    return [{name: str(value) for name, value in each.items() if type(value) in (str, int)} for each in plain]
 
 
 def _source(name: str, step: TaskStep, field: str) -> str:

@@ -15,7 +15,7 @@ from perago_runtime.ports.orchestrator import OPEN_RUN, OPEN_TASK, Orchestrator,
 from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger
 from perago_runtime.workflows.runs.listing import AT_ONCE, is_a_part, read_ledgers, require_index
 from perago_runtime.workflows.runs.records import follow_ups_of, read_ledger, subject_of
-from perago_runtime.workflows.runs.status import RunStatus, run_status
+from perago_runtime.workflows.runs.status import RunStatus, run_status, state_of
 from perago_runtime.workflows.runs.step_status import newest_notes
 from perago_runtime.workflows.runs.turns import Roster, watcher_name
 
@@ -57,12 +57,16 @@ class Attention:
         cases, ids = [], list(subjects)
         for at in range(0, len(ids), AT_ONCE):
             for ledger in await read_ledgers(self._orchestrator, ids[at : at + AT_ONCE]):
-                if case := await self.case_of(ledger):
-                    cases += [case] * (_mark(case) not in await _file(self._orchestrator, case.id).ids())
-                elif run_status(ledger, {}).state in ("finished", "failed", "rolled_back"):
+                if case := await self.open_case(ledger):
+                    cases.append(case)
+                elif state_of(ledger) in ("finished", "failed", "rolled_back"):
                     ended = (each for each in subjects[ledger.run.id] if each.status in ENDED_BADLY)
                     self._at_rest |= {each for each in ended if each.updated}
         return sorted(cases, key=lambda case: case.since, reverse=True)
+
+    async def open_case(self, ledger: Ledger) -> Case | None:
+        case = await self.case_of(ledger)
+        return case if case and _mark(case) not in await _file(self._orchestrator, case.id).ids() else None
 
     async def case_of(self, ledger: Ledger) -> Case | None:
         follow_ups = await follow_ups_of(self._orchestrator, ledger)

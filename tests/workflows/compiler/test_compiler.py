@@ -206,7 +206,7 @@ def picky(params: Line) -> None: ...
         ),
         (lambda f: f.step(act, follow_up=True, compensate=revert), "a follow-up cannot have compensate="),
         (lambda f: f.step(f), "w would contain itself"),
-        (lambda f: f.step(child_of(act), optional=True), "a workflow cannot have optional="),
+        (lambda f: f.step(child_of(act), pivot=True), "a workflow cannot have pivot="),
         (lambda f: f.step(child_of(act, params=Line)), "step 'child': params.sku is required"),
         (lambda f: f.step(act, controls=TaskControls(publish_budget=PublishBudget())), "set it in @task"),
         (lambda f: f.sleep("soon"), "duration='soon' is not a duration"),
