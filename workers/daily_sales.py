@@ -5,6 +5,8 @@ A run cleans only the days that changed, and rebuilds the report only if its inp
     pip install duckdb
     perago prepare finance/main && perago put workers/sample_rates finance/main
     perago run workers/daily_sales.py --from workers/sample_days --to out
+
+After `perago register workers/daily_sales.py --on sales/main`, any commit to raw/ there starts a run.
 """
 
 from contextlib import AbstractContextManager
@@ -94,6 +96,6 @@ def _database() -> AbstractContextManager[Any]:
     return duckdb.connect()
 
 
-flow = Workflow("sales.daily", atomic=True)
+flow = Workflow("sales.daily", atomic=True, watch="raw")
 flow.map(clean, over="raw/{day}/")
 flow.step(report)

@@ -59,6 +59,10 @@ class Cluster:
                 raise RuntimeError(f"PostgreSQL did not start. Its log ends:\n{self._server.log()[-4000:]}")
             time.sleep(0.1)
 
+    def query(self, sql: str) -> str:
+        ask = [self._programs / "psql", "-Atc", sql, "-U", USER, self.url.removeprefix("jdbc:")]
+        return subprocess.check_output(ask, env={"PGPASSWORD": self.password}, text=True).strip()
+
     def remove(self) -> None:
         if self._server:
             self._server.stop(kill=False)
@@ -97,12 +101,12 @@ class OnCluster(Program):
 
     def __init__(self, argv: list[str], folder: Path, cluster: Cluster) -> None:
         super().__init__(argv, folder, {"SPRING_DATASOURCE_PASSWORD": cluster.password})
-        self._cluster = cluster
+        self.cluster = cluster
 
     def start(self) -> None:
-        self._cluster.start()
+        self.cluster.start()
         super().start()
 
     def remove(self) -> None:
         super().remove()
-        self._cluster.remove()
+        self.cluster.remove()

@@ -135,6 +135,10 @@ async def register(
             if wanted or existing:
                 schedules[name] = wanted
             earlier = next((dict(run.input) for run in await watchers_of(orchestrator, flow)), None)
+            if flow in watched and not (on or earlier) and len(found.workflows) > 1:
+                watched.remove(flow)  # It need not hold up the others.
+                _heed([f"{flow} is not watched until you register it with --on REPOSITORY/BRANCH."], strict)
+                continue
             wanted = await code.ask(watcher_for, flow, earlier, on=on, params=given, domain=domain)
             if wanted:
                 place = read_workspace(wanted["input"]).location
