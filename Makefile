@@ -33,13 +33,16 @@ fi; \
 xargs -n 16 -P 4 "$$@" $(INSTALL) < $(2) $(if $(3),; "$$@" $(INSTALL) $(3))
 endef
 
-.PHONY: help demo test test-all test-rest bench lint format docs lock clean
+.PHONY: help demo ui screenshot test test-all test-rest bench lint format docs lock clean
 
 help: ## List these targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/make \1|\2/p' Makefile | awk -F'|' '{printf "%-15s %s\n", $$1, $$2}'
 
 demo: $(DEMO_VENV)/.ready ## Run the main job, with no servers
 	@PYTHONPATH="$(CURDIR)" $(DEMO_VENV)/bin/python examples/demo.py
+
+ui: $(DEMO_VENV)/.ready ## Serve a page of what the demo did
+	@PYTHONPATH="$(CURDIR)" PERAGO_HOME=.perago-demo $(DEMO_VENV)/bin/python -m perago_runtime ui --embedded $(ARGS)
 
 test: $(VENV)/.ready ## Run the quick tests, with no servers; ARGS="-k fence" goes to pytest
 	$(PYTEST) --quick $(ARGS)
@@ -66,6 +69,9 @@ format: $(VENV)/.ready ## Fix what ruff can
 docs: $(VENV)/.ready ## Build the manual into site/
 	$(VENV)/bin/mkdocs build
 
+screenshot: $(VENV)/.ready ## Make the README's picture from the demo's data; needs Chromium
+	$(VENV)/bin/python -m tests.ui.screenshot docs/page.png
+
 lock: ## Bring requirements/ in line with pyproject.toml; ARGS=--upgrade takes newer versions
 	$(PYTHON) -m venv $(LOCK_VENV)
 	$(LOCK_VENV)/bin/python -m pip $(INSTALL) uv
@@ -74,7 +80,7 @@ lock: ## Bring requirements/ in line with pyproject.toml; ARGS=--upgrade takes n
 	$(COMPILE) $(ARGS) --extra libraries -c requirements/constraints.txt -o requirements/libraries.txt
 
 clean: ## Remove the environments and build output
-	rm -rf $(VENV) $(DEMO_VENV) $(LIBS_VENV) $(LOCK_VENV) .venv-peer .venv-snakemake build dist site .hypothesis .*_cache
+	rm -rf $(VENV) $(DEMO_VENV) $(LIBS_VENV) $(LOCK_VENV) .venv-peer .venv-snakemake .perago-demo build dist site .hypothesis .*_cache
 
 $(DEMO_VENV)/.ready: requirements/runtime.txt
 	$(call environment,$(DEMO_VENV),$<)

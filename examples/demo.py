@@ -2,21 +2,23 @@
 
 First a task's completion is lost on its way: the first attempt publishes, but the orchestrator never hears
 of it, and retries the task. The retry supersedes that commit, so the branch ends as if the task had run once.
-Then a pipeline runs twice, and the second run does only the day that changed.
+Then a pipeline runs twice, and the second run does only the day that changed. Last, a saga rolls back.
+What they stored stays in .perago-demo, or in a new folder that is named on the command line, for `perago ui`.
 
 This script wires the runtime's parts by hand, in order to put that fault between them. Users need only
 `perago run`.
 """
 
 import asyncio
-import tempfile
+import os
+import shutil
+import sys
 from pathlib import Path
 
 from perago_runtime.authoring.loading.finding import load_one
 from perago_runtime.backends.embedded.orchestrator import EmbeddedOrchestrator
 from perago_runtime.backends.embedded.store import EmbeddedStore
 from perago_runtime.cli.commands.log import print_table
-from perago_runtime.cli.drawing import parts_words
 from perago_runtime.execution.pool import Children
 from perago_runtime.ports.names import Location, short
 from perago_runtime.ports.observer import Observer
@@ -27,6 +29,7 @@ from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.upkeep.history import read_history
+from perago_runtime.wording import parts_words
 from perago_runtime.worker.assembly import outlined_jobs
 from perago_runtime.workflows.builtin.job import outlined_builtins
 from perago_runtime.workflows.runs.local import run_here
@@ -36,6 +39,7 @@ from perago_runtime.workspace.folders import Folders
 
 WORKERS = Path(__file__).parents[1] / "workers"
 TASK, PIPELINE = "workers.clean_sales", str(Path(__file__).with_name("sales_by_day.py"))
+SAGA = "workers.fulfil_order"
 LATE = "raw/2026-03-02/web.csv"
 MAIN = Location("local", "main")
 
@@ -86,15 +90,23 @@ class Demo:
             await self.head(), edits, fence=HeadFence(), observer=Observer(), message=message
         )
 
-    async def run(self, target, *, orchestrator=None, observe=lambda _: Observer(), params=None, **overrides):
+    async def run(
+        self,
+        target,
+        *,
+        orchestrator=None,
+        observe=lambda _: Observer(),
+        params=None,
+        signals=None,
+        **overrides,
+    ):
         program = program_for(load_one(target), overrides=NO_DELAYS | overrides)
         outline, ask = await self._children.outline(), self._children.ask
         jobs = outlined_jobs(outline, ask, self._folders, self._children) | outlined_builtins(outline, ask)
         input = {"workspace": workspace_json(MAIN, (await self.head()).commit), "params": params}
         services = Services(self.store, orchestrator or self.orchestrator)
-        return await run_here(
-            program.definition, input, jobs, services, observe=observe, companions=program.companions
-        )
+        options = {"observe": observe, "companions": program.companions, "answers": signals}
+        return await run_here(program.definition, input, jobs, services, **options)
 
     async def lose_a_completion(self) -> None:
         print("1. Run sales.clean on the sample exports.")
@@ -113,6 +125,13 @@ class Demo:
         await self.commit(Edits({LATE: b"order_id,quantity\nC-3005,7\n"}), "Correct one export")
         await self._pipeline()
 
+    async def roll_back(self) -> None:
+        print("4. Run the saga orders.fulfil for an order that cannot be shipped.")
+        order = {"id": "A-1", "sku": "beans", "amount": "18.50", "country": "AQ"}
+        status = await self.run(SAGA, params=order, signals={"approved": {"by": "sam"}})
+        undone = [name for name, step in status.steps.items() if step.state == "rolled_back"]
+        print(f"   {status.reason} Rolled back: {', '.join(reversed(undone))}.")
+
     async def _pipeline(self) -> None:
         status = await self.run(PIPELINE)
         if status.state != "finished":
@@ -121,19 +140,26 @@ class Demo:
 
 
 async def main(home: Path) -> None:
-    async with Children([TASK, PIPELINE]) as children:
+    os.environ["SHOP_HOME"] = str(home / "shop")
+    async with Children([TASK, PIPELINE, SAGA]) as children:
         await children.warm_up(1)
         demo = Demo(home, children)
         await demo.lose_a_completion()
         await demo.change_one_day()
-    print(f"4. perago log {MAIN}\n")
+        await demo.roll_back()
+    print(f"5. perago log {MAIN}\n")
     await print_table(
         read_history(demo.repository, (await demo.head()).commit, demo.orchestrator, Observer())
     )
+    print("\nTo see all this in your browser, run `make ui`.")
     await demo.store.close()
     await demo.orchestrator.close()
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory(prefix="perago-demo-") as folder:
-        asyncio.run(main(Path(folder)))
+    home = Path(sys.argv[1] if sys.argv[1:] else WORKERS.with_name(".perago-demo")).absolute()
+    if (home / "made-by-the-demo").exists():
+        shutil.rmtree(home)
+    home.mkdir()  # It fails for a folder that is somebody's own.
+    (home / "made-by-the-demo").touch()
+    asyncio.run(main(home))

@@ -121,9 +121,9 @@ def test_the_demo_prints_what_the_readme_shows():
         return re.sub(r"\b[0-9a-f]{8}\b|\d{4}-\d\d-\d\d \d\d:\d\d| \(\S+\)$", "", text, flags=re.MULTILINE)
 
     printed = run(
-        sys.executable, CHECKOUT / "examples/demo.py", env={**os.environ, "PYTHONPATH": str(CHECKOUT)}
+        sys.executable, CHECKOUT / "examples/demo.py", "home", env={**os.environ, "PYTHONPATH": str(CHECKOUT)}
     )
 
     assert " superseded by " in printed
     assert shape(printed) in shape((CHECKOUT / "README.md").read_text())
-    assert list(Path().iterdir()) == []
+    assert os.listdir() == ["home"]

@@ -14,7 +14,7 @@ from perago_runtime.backends.choose import Backends
 from perago_runtime.execution.bridge import Bridge
 from perago_runtime.ports.wishes import Wishes
 from perago_runtime.settings import Settings, load_settings
-from perago_runtime.workflows.runs import control
+from perago_runtime.workflows.runs import control, retrying
 from perago_runtime.workflows.runs.program import (
     check_params_of,
     forced,
@@ -70,7 +70,7 @@ class RunHandle:
 
     def retry(self, *, skip: Sequence[str] = ()) -> None:
         """As `perago retry`."""
-        _call(self._settings, lambda b: control.retry(b.orchestrator, b, self.id, skip=skip))
+        _call(self._settings, lambda b: retrying.retry(b.orchestrator, b, self.id, skip=skip))
 
 
 def submit(

@@ -24,6 +24,7 @@ COMMANDS = {
     "plan": "plan",
     "submit": "submit",
     "status": "status",
+    "ui": "ui",
     "signal": "steering",
     "cancel": "steering",
     "retry": "steering",

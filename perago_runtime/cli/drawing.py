@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from perago_runtime.cli.output import coloured, counted
+from perago_runtime.cli.output import coloured
 from perago_runtime.ports.names import short
-from perago_runtime.ports.orchestrator import Json
+from perago_runtime.wording import duration, parts_words
+from perago_runtime.workflows.runs.failures import Failure
 from perago_runtime.workflows.runs.status import RunStatus
 from perago_runtime.workflows.runs.step_status import StepStatus
 
@@ -44,22 +45,15 @@ def table(rows: Sequence[Sequence[str]], *, colour: bool) -> Iterator[str]:
         yield "  ".join(cells).rstrip()
 
 
-def parts_words(parts: Json) -> str:
-    counts = (f"{parts[name]:,} {name}" for name in ("ran", "kept", "removed", "failed") if parts[name])
-    return ": ".join(filter(None, [counted(parts["total"], "part"), ", ".join(counts)]))
+def failure_lines(failure: Failure) -> str:
+    heading = (
+        f"\n{failure.step}, task {failure.status.task_id}:\n  {failure.status.reason or 'Some parts failed.'}"
+    )
+    return "\n".join([heading, *(f"  | {line}" for line in failure.log)]).rstrip()
 
 
 def in_colour(state: str) -> str:
     return coloured(state, _COLOURS.get(state))
-
-
-def duration(seconds: float | None) -> str:
-    if seconds is None:
-        return ""
-    if seconds < 60:
-        return f"{seconds:.1f} s"
-    minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes} min {rest} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
 
 
 def _row(name: str, step: StepStatus) -> tuple[str, str, str, str, str, str]:

@@ -6,9 +6,10 @@ import json
 
 from perago_runtime.cli.drawing import step_table
 from perago_runtime.cli.frame import FAILED
-from perago_runtime.cli.output import counted, note, print_json, say
+from perago_runtime.cli.output import note, print_json, say
 from perago_runtime.errors import TaskInputError
 from perago_runtime.ports.names import short
+from perago_runtime.wording import counted
 from perago_runtime.workflows.runs.status import RunStatus
 
 _OF_A_TASK = ("id", "state", "workspace", "result", "reason")

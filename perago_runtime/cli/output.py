@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
-import json
 import os
 import sys
 from collections.abc import Iterable
-from datetime import datetime
 
 import typer
 
 from perago_runtime.text import PRIVATE, printable
+from perago_runtime.wording import counted, to_json
 
 
 def say(line: str) -> None:
@@ -39,16 +37,8 @@ def coloured(text: str, colour: str | None) -> str:
     return typer.style(text, fg=colour) if colour and _wants_colour() else text
 
 
-def to_json(value: object, *, indent: int | None = 2) -> str:
-    return json.dumps(value, indent=indent, default=_plain)
-
-
 def print_json(value: object) -> None:
     print(to_json(value))
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def others_words(count: int, deleted: bool) -> str:
@@ -61,11 +51,3 @@ def others_words(count: int, deleted: bool) -> str:
 
 def _wants_colour() -> bool:
     return sys.stdout.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
-
-
-def _plain(value: object) -> object:
-    if isinstance(value, datetime):
-        return value.isoformat()
-    if dataclasses.is_dataclass(value):
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    raise TypeError(f"{type(value).__name__} has no JSON form")

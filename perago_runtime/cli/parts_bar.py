@@ -8,10 +8,10 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any
 
-from perago_runtime.cli.drawing import parts_words
 from perago_runtime.cli.output import note
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.orchestrator import Json, Orchestrator
+from perago_runtime.wording import parts_words
 from perago_runtime.workflows.manifest import read_manifest
 from perago_runtime.workflows.runs.status import status_of
 from perago_runtime.workspace.progress import DISPLAY

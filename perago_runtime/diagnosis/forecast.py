@@ -66,7 +66,7 @@ class Forecast:
 class Forecaster:
     def __init__(self, ask: Ask, tasks: Sequence[TaskOutline], store: Store, source: Source | None) -> None:
         self._ask, self._tasks, self._store = ask, {task.name: task for task in tasks}, store
-        self._reader, self._location = Reader(store, source, {}), source and source.location
+        self._reader, self._location = Reader(store, source, {}), source.location if source else None
         self._scope: dict[str, Any] = {}
         """What is known of the run, as Conductor's expressions see it."""
         self._changing: list[Area] = []
@@ -104,7 +104,7 @@ class Forecaster:
                 steps.append(step)
         source = self._reader.source
         return Forecast(
-            source and source.commit, steps, await self._orphans() if source and self._maps else []
+            source.commit if source else None, steps, await self._orphans() if source and self._maps else []
         )
 
     def _reached(self, nodes: Sequence[Json], runs: bool | None) -> Iterator[tuple[Json, bool | None]]:
@@ -148,7 +148,9 @@ class Forecaster:
 
     async def _one(self, name: str, reference: str, task: TaskOutline, params: Json) -> Outlook:
         part = Part(
-            await self._ask(fill_task, task.name, dict(params), self._location and str(self._location))
+            await self._ask(
+                fill_task, task.name, dict(params), str(self._location) if self._location else None
+            )
         )
         places, derived = part.filled.places, is_derived(task)
         await look_up([part], await self._pinned(places.inputs), derived=derived, with_results=True)

@@ -108,7 +108,10 @@ async def replay(
                 else Filled(templates.places, {})
             )
             missing = {each.pin for each in one.filled.places.inputs if each.pin} - reader.pins.keys()
-            reader.pins = {**reader.pins, **await resolve_pins(backends, missing, source and source.location)}
+            reader.pins = {
+                **reader.pins,
+                **await resolve_pins(backends, missing, source.location if source else None),
+            }
             await look_up([one], reader, derived=templates.derived, with_results=False)
             edits = (await desk.make(one, params, call)).edits
         except (UsageError, Unavailable, Unauthorized, NotFound):

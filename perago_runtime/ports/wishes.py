@@ -69,8 +69,8 @@ async def wishes_of(run: Run, orchestrator: Orchestrator) -> Wishes:
 def _check_text(text: object, what: str, *, may_be_empty: bool) -> None:
     if not isinstance(text, str):
         raise UsageError(f"{what} must be text, not {type(text).__name__}.")
-    if not (text or may_be_empty) or len(text) > LONGEST_TEXT or printable(text) != text:
-        raise UsageError(
-            f"{what} must have {'at most' if may_be_empty else '1 to'} {LONGEST_TEXT} characters, and no "
-            f"control characters. It has {len(text):,}."
-        )
+    if not (text or may_be_empty) or len(text) > LONGEST_TEXT:
+        limits = f"{'at most' if may_be_empty else '1 to'} {LONGEST_TEXT}"
+        raise UsageError(f"{what} must have {limits} characters. It has {len(text):,}.")
+    if printable(text) != text:
+        raise UsageError(f"{what} must be UTF-8 with no control characters, and is {text!r}.")

@@ -30,7 +30,7 @@ class LosesCompletions(EmbeddedOrchestrator):
 
 Moment: TypeAlias = Literal["before", "after", "cut_off"]
 Spot: TypeAlias = str | tuple[bool, str]
-"""A task's name, or whether it is in a rollback and its reference there."""
+"""A task's name, a follow-up's, or whether it is in a rollback and its reference there."""
 
 fails_after: ContextVar[bool] = ContextVar("fails_after", default=False)
 
@@ -41,8 +41,11 @@ def spots_for(
     known: dict[str, Spot] = {n: t.name for t in tasks for n in (getattr(t.fn, "__name__", t.name), t.name)}
     for step in manifest.steps:
         known |= {step.name: (False, step.reference)} if step.kind in ("task", "follow_up") else {}
+        known |= {step.name: step.follow_up.name} if step.follow_up and not step.on_end else {}
         known |= {f"{step.name}:compensate": (True, step.reference)} if step.compensate else {}
         known |= {f"{step.name}:confirm": (False, step.confirm)} if step.confirm else {}
+    if not isinstance(fail, Mapping):
+        raise UsageError(f'fail= takes a dict, such as {{"charge": "before"}}, not {fail!r}.')
     for name, moment in fail.items():
         if name not in known:
             hint = did_you_mean(str(name), known) or f" Choose from: {', '.join(known)}."
@@ -77,6 +80,7 @@ class Failing:
         spot = assignment.run.name.endswith(".rollback"), step.reference
         name = assignment.params["task"] if op == "map" else task.name
         moment = self.spots.get(spot) or self.spots.get(name)
+        moment = moment or (None if op else self.spots.get(assignment.run.name))
         if moment == "before":
             raise TaskTerminalError(injected(moment).reason) if op else injected(moment)
         fails_after.set(moment == "after")

@@ -82,7 +82,7 @@ class Desk:
         inputs = {each.reading.name: await self._input(each) for each in part.given}
         folder, self.path = await self._folder(part, params)
         try:
-            result = await call(self.path and str(self.path), inputs)
+            result = await call(str(self.path) if self.path else None, inputs)
         except FunctionFailed as failure:
             if folder:
                 folder.review_failure(failure.reason)

@@ -69,7 +69,7 @@ class FunctionJob:
         if not self.uses_store:
             return {"result": await assignment.reportable(await self._call(assignment, None, {}))}
         own = wire.read_workspace(assignment.input).location if task.workspace else None
-        part = Part(await self.ask(fill_task, task.name, dict(assignment.params), own and str(own)))
+        part = Part(await self.ask(fill_task, task.name, dict(assignment.params), str(own) if own else None))
         places = part.filled.places
         pins = await pins_for(assignment, places.inputs, own)
         produce = partial(self._produce, assignment, part, pins)
@@ -175,7 +175,7 @@ def parts_filler(ask: Ask, planning: TaskOutline | None = None, location: Locati
             found += await ask(fill_parts, order.task, order.params or {}, some, bool(order.pattern))
         if planning and publishes(planning):
             places = [each.places if isinstance(each, Filled) else Places() for each in found]
-            derived, own = is_derived(planning), location and str(location)
+            derived, own = is_derived(planning), str(location) if location else None
             await in_thread(lambda: check_apart(places, parts, derived=derived, location=own))
         return found
 

@@ -42,7 +42,7 @@ class Health:
 @contextmanager
 def listening(address: str, health: Health, metrics: Callable[[], bytes]) -> Iterator[str]:
     """Yields the address in use, which tells the port where that was 0."""
-    host, port = _parse(address)
+    host, port = host_and_port(address, "In a pod, use 0.0.0.0:9464.")
 
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
@@ -93,8 +93,8 @@ def listening(address: str, health: Health, metrics: Callable[[], bytes]) -> Ite
             server.shutdown()
 
 
-def _parse(address: str) -> tuple[str, int]:
+def host_and_port(address: str, hint: str) -> tuple[str, int]:
     host, colon, port = address.rpartition(":")
     if not (colon and port.isascii() and port.isdecimal() and int(port) <= 65535 and host.isascii()):
-        raise UsageError(f"--listen {address} is not HOST:PORT. In a pod, use 0.0.0.0:9464.")
+        raise UsageError(f"--listen {address} is not HOST:PORT. {hint}")
     return host.removeprefix("[").removesuffix("]"), int(port)

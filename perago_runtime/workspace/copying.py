@@ -77,6 +77,10 @@ async def copy_out(
     spare: Collection[Path] = (),
 ) -> Copied:
     """Write a key prefix's files into `folder`, over those of the same names."""
+    if delete and any(folder.resolve().is_relative_to(each.resolve()) for each in spare):
+        raise UsageError(
+            f"{folder} holds the runtime's own data, which --delete would remove. Name another folder."
+        )
     listing = await list_folder(repository, commit, prefix, selection)
     entries = {UTF8.name(path): entry for path, entry in listing.items()}
     files = {path: entry for path, entry in entries.items() if not is_marker(path)}

@@ -26,6 +26,8 @@ class Sending:
     edits: Edits
     same: int
     """How many files the branch has already."""
+    stay: int
+    """How many of its files stay, changed or not."""
 
 
 async def sending(
@@ -43,7 +45,7 @@ async def sending(
 
     files = await on_disk(lambda: {key: local(key, name) for key, name in names.items()})
     writes = await differing(files, present.values(), None)
-    return Sending(Edits(writes, others), len(files) - len(writes))
+    return Sending(Edits(writes, others), len(files) - len(writes), len(present))
 
 
 def _scan(path: Path, prefix: str, follow_links: bool, skip: Collection[Path]) -> Scan:
@@ -92,7 +94,7 @@ async def _listing(
     if clashes:
         raise UsageError(
             f"On {head.location}, {listed(clashes)}, and would have to be both a file and a folder. Nothing "
-            "was sent. Choose another --prefix, or replace it with --delete.",
+            "was sent. Choose another --prefix, or put the folder above it with --delete.",
             code="unusable_key",
         )
     return present, others

@@ -55,6 +55,7 @@ def test_mistakes_change_nothing(perago):
 
     for arguments, words in [
         (["empty", "--delete"], "add --allow-empty"),
+        (["all/raw/a", "--delete"], "add --allow-empty"),
         (["missing"], "neither a file nor a folder"),
         (["linked"], "Add --follow-links"),
         (["loop", "--follow-links"], "'again' is a link"),
@@ -80,6 +81,7 @@ def test_checkout_counts_other_files_or_deletes_them(perago):
         "would empty mine" in perago("checkout", "local/main", "mine", "--prefix", "typo", "--delete").stderr
     )
 
+    assert "runtime's own data" in perago("checkout", "local/main", ".perago", "--delete").stderr
     done = perago("checkout", "local/main", "mine", "--delete")
     lay("mine", {"one": "", "two": ""})
 

@@ -177,6 +177,19 @@ async def test_an_optional_child_that_cannot_be_compensated_fails_the_run(scene)
 
 
 @scenario
+async def test_after_a_pivot_a_retry_compensates_what_an_optional_child_left(scene):
+    run = flow()
+    run.step(act, pivot=True)
+    run.step(shipping(), optional=True)
+    scene.fail("shipping_send", "undo shipping_book")
+    assert (await scene.run(run)).state == "needs_confirm"
+
+    scene.mend()
+
+    assert ((await scene.retry()).state, await scene.files()) == ("finished", {})
+
+
+@scenario
 async def test_a_signal_that_times_out_fails_only_its_optional_child(scene):
     run, child = flow(), Workflow("approval")
     child.step(act, name="ask", compensate=revert)
@@ -250,7 +263,7 @@ async def test_on_end_is_told_once_each_time_that_the_run_comes_to_rest(scene, f
     )
     assert (told["id"], told["name"], told["state"]) == (scene.id, "scenario", state)
     assert ("As the test asked" in (told.get("reason") or "")) == bool(fails)
-    if state not in ("finished", "rolled_back"):
+    if fails and state != "rolled_back":
         scene.mend()
         again = await scene.retry()
         assert (scene.calls.count("on_end"), scene.seen["on_end"].params["state"]) == (2, again.state)

@@ -11,7 +11,7 @@ from perago_runtime.workflows.runs.attention import RETRY_LIMIT, Attention, dism
 from perago_runtime.workflows.runs.keys import start_once
 from perago_runtime.workflows.runs.records import read_ledger
 from tests.support import async_eventually
-from tests.workflows.parts import act, files, revert, write_a
+from tests.workflows.parts import act, files, revert, write_a, write_b
 from tests.workflows.world import PATIENCE, flow, scenario
 
 
@@ -60,6 +60,38 @@ async def test_a_run_keeps_its_turn_until_its_rollback_has_ended(scene):
     assert (await waits_behind(second, scene), second.calls) == ("queued", [])
     held.set()
     assert ((await second.wait()).state, await scene.files()) == ("finished", {"a/y": "1"})
+
+
+@scenario
+async def test_a_follow_up_that_writes_keeps_the_turn(scene):
+    second, held, run = scene.twin(), scene.hold("later"), locked()
+    run.step(write_b, name="later", params=files(y="1"), follow_up=True)
+    await scene.start(run)
+    await scene.reached("later")
+
+    await second.start(run)
+
+    assert (await waits_behind(second, scene), second.calls) == ("queued", [])
+    held.set()
+    assert (await second.wait()).state == "finished"
+
+
+@scenario
+async def test_a_rollback_that_starts_late_waits_for_a_turn(scene):
+    first, second = scene.hold("two"), scene.twin()
+    await scene.start(locked("x"))
+    await scene.reached("two")
+    await scene.orchestrator.terminate(scene.id, "In Conductor's own UI, which starts no rollback.")
+    first.set()
+    held = second.hold("two")
+    await second.start(locked("y"))
+    await second.reached("two")
+
+    await scene.cancel()
+
+    assert (await waits_behind(scene, second), scene.calls[-1]) == ("queued", "two")
+    held.set()
+    assert ((await scene.wait()).state, await scene.files()) == ("rolled_back", {"a/y": "1"})
 
 
 @scenario

@@ -167,6 +167,7 @@ def test_a_watch_on_the_embedded_back_end_and_a_sweep_that_retries(perago):
     Path("out").mkdir(), Path("out/stale").touch()
     assert perago("run", "job.py", "--label", "by=me", "--to", "out", "--delete").returncode == 0
     assert (Path("out/copy").read_text(), Path("out/stale").exists()) == ("2me", False)
+    assert "holds" in perago("run", "job.py", "--to", ".", "--delete").stderr
     write(JOB.replace(', watch="raw"', ""))
     perago("register", "job.py")
     assert perago("status", "--attention", "--still-for", "0s", "--json").json == []

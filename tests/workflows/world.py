@@ -26,7 +26,7 @@ from perago_runtime.upkeep.prepare import prepare
 from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.worker.worker import Worker
 from perago_runtime.workflows.builtin.job import builtin_jobs
-from perago_runtime.workflows.runs import control
+from perago_runtime.workflows.runs import control, retrying
 from perago_runtime.workflows.runs.program import NO_DELAYS, program_for
 from perago_runtime.workflows.runs.signals import send_signal
 from perago_runtime.workflows.runs.status import status_of, wait_for
@@ -109,7 +109,7 @@ class Scene:
         await control.cancel(self.orchestrator, self.id)
 
     async def resume(self, **options):
-        await control.retry(self.orchestrator, self.world.services.store, self.id, **options)
+        await retrying.retry(self.orchestrator, self.world.services.store, self.id, **options)
 
     async def retry(self, **options):
         await self.resume(**options)

@@ -14,13 +14,14 @@ from rich.cells import cell_len, set_cell_size
 
 from perago_runtime.cli.arguments import AsJson, Embedded, LocationArgument
 from perago_runtime.cli.frame import open_backends
-from perago_runtime.cli.output import coloured, note, to_json
+from perago_runtime.cli.output import coloured, note
 from perago_runtime.ports.names import Location, short
 from perago_runtime.ports.stamp import Stamp
 from perago_runtime.ports.store import Commit
 from perago_runtime.telemetry.logs import LogObserver
 from perago_runtime.text import printable
 from perago_runtime.upkeep.history import HistoryEntry, read_history
+from perago_runtime.wording import to_json
 
 COLOURS = {"published": "green", "superseded": "yellow", "unconfirmed": "red", "undone": "magenta"}
 

@@ -12,12 +12,13 @@ from perago_runtime.cli.arguments import AsJson, Embedded, On, Params, Target
 from perago_runtime.cli.code import open_code
 from perago_runtime.cli.drawing import table
 from perago_runtime.cli.frame import open_backends
-from perago_runtime.cli.output import counted, print_json, say
+from perago_runtime.cli.output import print_json, say
 from perago_runtime.cli.params import read_params
 from perago_runtime.diagnosis.forecast import Forecast, Forecaster, Outlook
 from perago_runtime.ports.names import short
 from perago_runtime.ports.wire import WorkspaceInput
 from perago_runtime.protocol.source import pin
+from perago_runtime.wording import counted
 from perago_runtime.workflows.runs.program import check_params, location_for, program_of
 
 _SHOWN = 20

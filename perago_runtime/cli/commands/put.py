@@ -11,13 +11,15 @@ from perago_runtime.authoring.declaring.inputs import repository_path
 from perago_runtime.authoring.places.area import Area, Claim
 from perago_runtime.cli.arguments import AsJson, DryRun, Embedded, LocationArgument
 from perago_runtime.cli.frame import open_backends
-from perago_runtime.cli.output import counted, print_json, say, warn_of_private
+from perago_runtime.cli.output import print_json, say, warn_of_private
 from perago_runtime.errors import TaskDefinitionError, UsageError
 from perago_runtime.ports.names import Location, key_prefix, short
+from perago_runtime.ports.wire import storable
 from perago_runtime.protocol.publishing.head_fence import HeadFence
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.telemetry.logs import CommandObserver
+from perago_runtime.wording import counted
 from perago_runtime.workspace.paths.encoding import LOCALE
 from perago_runtime.workspace.sending import sending
 
@@ -34,7 +36,7 @@ async def put(
         bool, typer.Option("--delete", help="Remove what SOURCE lacks under the prefix.")
     ] = False,
     allow_empty: Annotated[
-        bool, typer.Option("--allow-empty", help="Let --delete leave nothing under the prefix.")
+        bool, typer.Option("--allow-empty", help="Let --delete remove all that the prefix has.")
     ] = False,
     message: Annotated[
         str | None, typer.Option("-m", "--message", metavar="TEXT", help="For the commit.")
@@ -60,10 +62,10 @@ async def put(
             source, head, folder, delete=delete, follow_links=follow_links, skip=settings.ours
         )
         edits, commit = found.edits, head.commit
-        if edits.deletes and not (edits.writes or found.same or allow_empty):
+        if edits.deletes and not (found.stay or allow_empty):
             raise UsageError(
-                f"{source} has no files, so --delete would remove all {len(edits.deletes):,} under "
-                f"{folder or '/'}. Nothing was changed. If that is meant, add --allow-empty."
+                f"{source} has none of the files under {folder or '/'}, so --delete would remove all "
+                f"{len(edits.deletes):,}. Nothing was changed. If that is meant, add --allow-empty."
             )
         warn_of_private(edits.writes, "put")
         counts = {"written": len(edits.writes), "deleted": len(edits.deletes), "same": found.same}
@@ -76,7 +78,7 @@ async def put(
                 observer=CommandObserver(),
                 area=Area(folder),
                 claim=Claim((), [*edits.writes, *edits.deletes]),
-                message=message or f"Put {name} in {folder or '/'}",
+                message=storable(message or f"Put {name} in {folder or '/'}"),
                 on_advance="rebase",
             )
     if as_json:

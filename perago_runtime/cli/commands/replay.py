@@ -18,13 +18,14 @@ from perago_runtime.authoring.loading.finding import load
 from perago_runtime.cli.arguments import AsJson, Embedded, Target
 from perago_runtime.cli.commands.show import print_changes
 from perago_runtime.cli.frame import FAILED, open_backends
-from perago_runtime.cli.output import counted, note, print_json, say
+from perago_runtime.cli.output import note, print_json, say
 from perago_runtime.diagnosis import replay as replaying
 from perago_runtime.errors import UsageError
 from perago_runtime.execution.call import FunctionFailed
 from perago_runtime.execution.caller import CallerRunner
 from perago_runtime.telemetry.log_format import log_to_stderr
 from perago_runtime.telemetry.logs import LogObserver
+from perago_runtime.wording import counted
 
 
 def replay(

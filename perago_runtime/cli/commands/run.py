@@ -29,11 +29,11 @@ from perago_runtime.cli.arguments import (
 from perago_runtime.cli.code import open_code
 from perago_runtime.cli.ending import end_with, refused
 from perago_runtime.cli.frame import open_backends
-from perago_runtime.cli.output import counted, note, others_words, warn_of_private
+from perago_runtime.cli.output import note, others_words, warn_of_private
 from perago_runtime.cli.params import read_params
 from perago_runtime.cli.parts_bar import showing_parts
 from perago_runtime.errors import TaskInputError, UsageError
-from perago_runtime.execution.outline import Outline
+from perago_runtime.execution.outline import Ask, Outline, files_of
 from perago_runtime.ports.names import Location, key_prefix, short
 from perago_runtime.ports.orchestrator import TaskRecord
 from perago_runtime.ports.store import CommitId
@@ -44,6 +44,7 @@ from perago_runtime.protocol.publishing.head_fence import HeadFence
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.telemetry.logs import CommandObserver
+from perago_runtime.wording import counted
 from perago_runtime.worker.assembly import outlined_jobs
 from perago_runtime.workflows.builtin.job import outlined_builtins
 from perago_runtime.workflows.manifest import StepEntry, read_manifest
@@ -106,6 +107,8 @@ async def run(
         _check_folders(program, source, destination, on)
         if delete and not destination:
             raise UsageError("--delete is for the folder that --to names. Add --to, or leave it out.")
+        if delete and destination:
+            await _check_deletable(destination, source, children.ask)
         location = Location.parse(on or "local/main")
         try:
             places = await children.ask(check_params, given)  # Before --from commits anything.
@@ -131,6 +134,7 @@ async def run(
             slots=min(program.width, MOST_SLOTS) + program.is_workflow,
             answers=answers,
             on_wait=_announce,
+            on_queued=note,
             beside=partial(showing_parts, services.orchestrator, program.definition),
             on_interrupt=lambda: note(
                 "Cancelling the run, and compensating. Press Ctrl-C again to stop now."
@@ -175,6 +179,15 @@ def _check_folders(program: Program, source: Path | None, destination: Path | No
         raise UsageError(f"--from {source} is not a folder. Check the path.")
     if destination and destination.exists() and not destination.is_dir():
         raise UsageError(f"--to {destination} is a file. Name a folder.")
+
+
+async def _check_deletable(destination: Path, source: Path | None, ask: Ask) -> None:
+    folder = destination.resolve()
+    needed = [*map(Path, await ask(files_of)), *([source] if source and source.resolve() != folder else [])]
+    if inside := [path for path in needed if path.resolve().is_relative_to(folder)]:
+        raise UsageError(
+            f"--to {destination} holds {inside[0]}, which --delete would remove. Name another folder."
+        )
 
 
 def _extent(lone: Places | None, outline: Outline) -> tuple[str, Selection]:

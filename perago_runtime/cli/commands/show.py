@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -11,22 +10,17 @@ import typer
 
 from perago_runtime.cli.arguments import AsJson, Delete, Embedded, LocationArgument
 from perago_runtime.cli.frame import open_backends
-from perago_runtime.cli.output import coloured, counted, others_words, print_json, say
+from perago_runtime.cli.output import coloured, others_words, print_json, say
 from perago_runtime.ports.names import Location, key_prefix, short
-from perago_runtime.ports.stamp import Stamp, UnreadableStamp
 from perago_runtime.telemetry.logs import LogObserver
 from perago_runtime.text import printable
-from perago_runtime.upkeep.history import HistoryEntry
-from perago_runtime.upkeep.inspection import FileChange, Inspection, inspect_commit
+from perago_runtime.upkeep.inspection import FileChange, Inspection, facts_of, inspect_commit
+from perago_runtime.wording import counted
 from perago_runtime.workspace.copying import copy_out
 from perago_runtime.workspace.paths.encoding import LOCALE
 
 _MOST_FILES = 200
 _DIFF_COLOURS = {"+": "green", "-": "red", "@": "cyan"}
-_FENCES = {
-    "hard": "hard: it could land only on {}",
-    "soft": "soft: the head was read as {} just before the merge",
-}
 
 
 async def show(
@@ -51,10 +45,7 @@ async def show(
         )
         found = await inspect_commit(repository, where, commit, orchestrator, LogObserver())
     if as_json:
-        stamp = found.stamp.metadata() if isinstance(found.stamp, Stamp) else None
-        print_json(
-            {**asdict(found.entry), "stamp": stamp, "files": found.files, "comparison": found.comparison}
-        )
+        print_json(found.to_json())
     else:
         _print_inspection(found)
 
@@ -94,7 +85,7 @@ async def checkout(
 def _print_inspection(found: Inspection) -> None:
     entry = found.entry
     print(coloured(f"commit {entry.id}", "yellow"))
-    for label, value in _facts(entry, found.stamp):
+    for label, value in facts_of(entry, found.stamp):
         print(f"{label + ':':12}{printable(value)}")
     say("\n" + "\n".join(f"    {line}".rstrip() for line in entry.message.split("\n")))
     say(f"\nIt changed {counted(len(found.files), 'file')}{':' if found.files else '.'}")
@@ -114,47 +105,3 @@ def print_changes(changes: Sequence[FileChange]) -> None:
         print()
         for line in diff.removesuffix("\n").split("\n"):
             print(coloured(line, _DIFF_COLOURS.get(line[:1])))
-
-
-def _facts(entry: HistoryEntry, stamp: Stamp | UnreadableStamp | None) -> Iterator[tuple[str, str]]:
-    yield "State", f"{entry.state}: {_meaning(entry, stamp)}"
-    yield (
-        "When",
-        f"{entry.created:%Y-%m-%d %H:%M:%S} UTC" + (f", by {entry.committer}" if entry.committer else ""),
-    )
-    if not isinstance(stamp, Stamp):
-        return
-    if stamp.task:
-        yield "Task", f"{stamp.task}, attempt {(stamp.retry or 0) + 1} (task id {stamp.task_id})"
-        yield "Workflow", f"{stamp.workflow} (run {stamp.workflow_id})"
-        yield "Worker", str(stamp.worker)
-    yield "Made from", f"{key_prefix(stamp.prefix) or 'the whole repository'} at {short(stamp.input_ref)}"
-    if stamp.params_sha256:
-        yield "Params", f"SHA-256 {stamp.params_sha256}"
-    if stamp.code:
-        yield "Code", f"SHA-256 {stamp.code}"
-    if stamp.fence in _FENCES:
-        yield "Fence", _FENCES[stamp.fence].format(short(stamp.expected_head or ""))
-    optional = {
-        "Supersedes": stamp.supersedes,
-        "Undoes": stamp.undoes,
-        "Result": stamp.result,
-        "Trace": stamp.traceparent,
-    }
-    yield from ((label, value) for label, value in optional.items() if value)
-
-
-def _meaning(entry: HistoryEntry, stamp: Stamp | UnreadableStamp | None) -> str:
-    if not isinstance(stamp, Stamp):
-        return "it was not made by perago" if stamp is None else f"it has {stamp}"
-    if entry.superseded_by:
-        return f"its attempt did not complete, and {short(entry.superseded_by)} took its place"
-    if entry.undone_by:
-        return f"{short(entry.undone_by)} took its changes back"
-    if not stamp.workflow_id:
-        return f"made by a {stamp.kind}, with no task"
-    return {
-        True: "a completed task has it as its output",
-        False: "no completed task has it as its output, though its files are on the branch",
-        None: "whether its task completed is not known, since no Conductor at hand has the run",
-    }[entry.confirmed]

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from contextlib import aclosing
 from typing import Annotated, cast, get_args
 
 import typer
 
 from perago_runtime.cli.arguments import AsJson, Embedded, seconds
-from perago_runtime.cli.drawing import duration, in_colour, step_table, table
-from perago_runtime.cli.failures import show_failures
+from perago_runtime.cli.drawing import failure_lines, in_colour, step_table, table
 from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import note, print_json, say
 from perago_runtime.errors import UsageError
 from perago_runtime.ports.names import short
 from perago_runtime.ports.orchestrator import Orchestrator
+from perago_runtime.wording import duration
 from perago_runtime.workflows.runs.attention import STILL_SECONDS, Attention, Case
+from perago_runtime.workflows.runs.failures import failures_of
 from perago_runtime.workflows.runs.finding import find_run
-from perago_runtime.workflows.runs.listing import list_runs
-from perago_runtime.workflows.runs.status import RunStatus, State, run_status, status_of
-
-_LISTED = ("id", "state", "name", "started", "seconds", "reason")
+from perago_runtime.workflows.runs.listing import listed, newest_runs
+from perago_runtime.workflows.runs.status import RunStatus, State, status_of
 
 
 async def status(
@@ -70,15 +68,11 @@ async def status(
 async def _list(
     orchestrator: Orchestrator, state: State | None, name: str | None, limit: int, as_json: bool
 ) -> None:
-    runs: list[RunStatus] = []
-    async with aclosing(list_runs(orchestrator, state=state, name=name)) as ledgers:
-        async for ledger in ledgers:
-            if len(runs) == limit:
-                note(f"These are the newest {limit}. There are more: raise -n.")
-                break
-            runs.append(run_status(ledger, {}))
+    runs, has_more = await newest_runs(orchestrator, state, name, limit)
+    if has_more:
+        note(f"These are the newest {limit}. There are more: raise -n.")
     if as_json:
-        print_json([{key: getattr(run, key) for key in _LISTED} for run in runs])
+        print_json(list(map(listed, runs)))
     elif runs:
         rows = [
             (str(r.id), r.state, str(r.name), _started(r), duration(r.seconds), (r.reason or "")[:60])
@@ -118,7 +112,8 @@ async def _draw(run: RunStatus, orchestrator: Orchestrator) -> None:
     }
     say("\n".join(f"  {name + ':':<10}{value}" for name, value in facts.items() if value))
     print("", *step_table(run, colour=True), sep="\n")
-    await show_failures(run, orchestrator, say)
+    for failure in await failures_of(run, orchestrator):
+        say(failure_lines(failure))
     if run.advice:
         say(f"\n{run.advice}")
 

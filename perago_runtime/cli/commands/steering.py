@@ -12,7 +12,7 @@ from perago_runtime.cli.frame import FAILED, open_backends
 from perago_runtime.cli.output import note, print_json, say
 from perago_runtime.cli.params import read_params
 from perago_runtime.ports.orchestrator import Orchestrator
-from perago_runtime.workflows.runs import attention, control
+from perago_runtime.workflows.runs import attention, control, retrying
 from perago_runtime.workflows.runs.finding import find_run
 from perago_runtime.workflows.runs.signals import send_signal
 from perago_runtime.workflows.runs.status import status_of, wait_for
@@ -86,7 +86,7 @@ async def retry(
     """
     async with open_backends(embedded=embedded) as backends:
         orchestrator, run_id = await find_run(run_id, backends)
-        done = await control.retry(orchestrator, backends, run_id, skip=skip or ())
+        done = await retrying.retry(orchestrator, backends, run_id, skip=skip or ())
         if not wait:
             await _report(orchestrator, run_id, done, as_json)
             return 0
@@ -95,7 +95,7 @@ async def retry(
     code = end_with(status, as_json=as_json, steps=True)
     return (
         0
-        if done in (control.ROLLING_BACK, control.QUEUED_ROLLBACK)
+        if done in (retrying.ROLLING_BACK, retrying.QUEUED_ROLLBACK)
         and status.state in ("rolled_back", "failed")
         else code
     )

@@ -23,8 +23,8 @@ from perago_runtime.cli.arguments import (
     read_labels,
 )
 from perago_runtime.cli.code import open_code
+from perago_runtime.cli.drawing import failure_lines
 from perago_runtime.cli.ending import end_with, refused
-from perago_runtime.cli.failures import show_failures
 from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import note, print_json, say
 from perago_runtime.cli.params import read_params
@@ -32,6 +32,7 @@ from perago_runtime.cli.parts_bar import showing_parts
 from perago_runtime.errors import TaskInputError, Unavailable
 from perago_runtime.ports.orchestrator import Orchestrator
 from perago_runtime.ports.wishes import Wishes
+from perago_runtime.workflows.runs.failures import failures_of
 from perago_runtime.workflows.runs.program import (
     check_params,
     forced,
@@ -89,7 +90,9 @@ async def submit(
             note(f"Waiting for run {run_id}.")
             async with showing_parts(orchestrator, program.definition, run_id):
                 status = await _wait(orchestrator, run_id)
-            await show_failures(status, orchestrator, note, only_with_logs=True)
+            for failure in await failures_of(status, orchestrator):
+                if failure.log:
+                    note(failure_lines(failure))
             return end_with(status, as_json=as_json, steps=program.is_workflow)
     if as_json:
         print_json({"id": run_id})

@@ -15,9 +15,10 @@ from perago_runtime.ports.names import Location
 from perago_runtime.ports.orchestrator import Orchestrator
 from perago_runtime.ports.store import Store
 from perago_runtime.upkeep import sweep as sweeping
-from perago_runtime.workflows.runs import control
+from perago_runtime.workflows.runs import control, retrying
 from perago_runtime.workflows.runs.attention import RETRY_LIMIT, Attention, spend_a_retry
 from perago_runtime.workflows.runs.listing import orphans, works_on
+from perago_runtime.workflows.runs.records import read_ledger
 
 
 async def sweep(
@@ -86,8 +87,10 @@ async def _retry(orchestrator: Orchestrator, store: Store, repository: str, dry_
             warn(f"Run {case.id} is still {case.need} after {RETRY_LIMIT} retries. {case.advice}")
             continue
         try:
-            if not dry_run:
-                await control.retry(orchestrator, store, case.id)
+            if case.need == "follow_up_failed" and not dry_run:  # The run itself may have been cancelled.
+                await retrying.retry_follow_ups(orchestrator, store, await read_ledger(orchestrator, case.id))
+            elif not dry_run:
+                await retrying.retry(orchestrator, store, case.id)
             retried.append(case.id)
         except PeragoError as error:
             warn(f"Run {case.id} was not retried. {error.reason}")
@@ -103,7 +106,7 @@ async def _start_rollbacks(orchestrator: Orchestrator | None, repository: str, d
         async for ledger in orphans(orchestrator, repository):
             try:
                 if not dry_run:
-                    await control.start_rollback(orchestrator, ledger)
+                    await control.start_late_rollback(orchestrator, ledger)
                 started.append(ledger.run.id)
             except UsageError as error:
                 warn(f"Run {ledger.run.id} needs a rollback. {error.reason}")

@@ -10,12 +10,13 @@ import typer
 from perago_runtime.authoring.places.filling import label
 from perago_runtime.cli.arguments import AsJson, Embedded, LocationArgument
 from perago_runtime.cli.frame import open_backends
-from perago_runtime.cli.output import counted, print_json
+from perago_runtime.cli.output import print_json
 from perago_runtime.ports.names import Location, short
 from perago_runtime.ports.wire import WorkspaceInput
 from perago_runtime.protocol.source import pin
 from perago_runtime.text import printable
 from perago_runtime.upkeep.lineage import Lineage, Origin, lineage
+from perago_runtime.wording import counted
 from perago_runtime.workspace.paths.encoding import LOCALE
 
 

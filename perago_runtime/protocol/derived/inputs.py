@@ -68,7 +68,7 @@ class Reader:
         if pin is None:
             assert self.source is not None
             return self.source.location.repository, self.source.commit
-        return repository_of(pin, self.source and self.source.location), CommitId(self.pins[pin])
+        return repository_of(pin, self.source.location if self.source else None), CommitId(self.pins[pin])
 
     async def load(self, readings: Iterable[Reading], *, derived: bool) -> None:
         by_pin: dict[str | None, set[Reading]] = defaultdict(set)

@@ -72,7 +72,7 @@ class Lead:
         reader = Reader(assignment.services.store, source, {})
 
         async def pinned(readings: Collection[Reading]) -> Reader:
-            reader.pins = await pins_for(assignment, readings, source and source.location)
+            reader.pins = await pins_for(assignment, readings, source.location if source else None)
             return reader
 
         with observer.phase("plan"):

@@ -101,7 +101,11 @@ class Rounds:
 
     async def start(self, order: MapOrder, terms: Terms, batches: Sequence[Collection[int]]) -> str:
         assignment = self._assignment
-        about = {"run": assignment.run.id, "lead": assignment.delivery.task.id, "plan": terms.plan}
+        about: dict[str, Any] = {
+            "run": assignment.run.id,
+            "lead": assignment.delivery.task.id,
+            "plan": terms.plan,
+        }
         orders = [
             BatchOrder(**about, number=number, parts=set(parts)) for number, parts in enumerate(batches)
         ]

@@ -11,10 +11,10 @@ from perago_runtime.ports.orchestrator import OPEN_RUN, Json, NotYet, Orchestrat
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.manifest import OPEN, read_manifest
-from perago_runtime.workflows.runs import control
+from perago_runtime.workflows.runs import retrying
 from perago_runtime.workflows.runs.ledger import ENDED_BADLY, attempts, decision, was_cut_off
-from perago_runtime.workflows.runs.records import fetch_runs, read_ledger, subject_of
-from perago_runtime.workflows.runs.status import awaits_rollback
+from perago_runtime.workflows.runs.records import fetch_runs, follow_ups_of, read_ledger, subject_of
+from perago_runtime.workflows.runs.status import awaits_rollback, is_busy
 from perago_runtime.workflows.runs.turns import age, take_turn, turn_name
 
 SCHEDULED = "_startedByScheduler"
@@ -50,7 +50,7 @@ async def retry_in_turn(order: Order) -> Json:
     services, asked = order.services, order.params
     await await_turn(order, asked["workflow"], asked["max_runs"])
     try:
-        done = await control.retry(services.orchestrator, services.store, asked["run"], **asked["options"])
+        done = await retrying.retry(services.orchestrator, services.store, asked["run"], **asked["options"])
     except PeragoError as error:
         if error.code != "wrong_state":  # That is, an earlier attempt or another retry has done it.
             raise
@@ -77,7 +77,12 @@ class _Queue:
 
     async def rivals(self) -> list[Run]:
         # In the order in which one hands on to the next, so that a turn is never missed in between.
-        names = [turn_name(self.name), self.name, f"{self.name}.rollback"]
+        names = [
+            turn_name(self.name),
+            self.name,
+            f"{self.name}.rollback",
+            *self.order.params.get("writers", ()),
+        ]
         self.open = await _open_runs(self.order.services.orchestrator, self.order.run, names)
         return [each for each in self.open if _queues(each)]
 
@@ -90,17 +95,28 @@ class _Queue:
 
     async def holding(self, ids: Iterable[str]) -> list[str]:
         runs = await fetch_runs(self.order.services.orchestrator, ids)
-        ours = [run for run in runs if run.name == self.name and _place(run) == _place(self.order.run)]
+        ours = [
+            run for run in runs if run.name == self.name and _place(run) in (_place(self.order.run), None)
+        ]
         return [run.id for run in ours if await self._holds(run)]
 
     async def _holds(self, run: Run) -> bool:
-        if run.status == "COMPLETED" or (_queues(run) and decision(run, OPEN) is None):
+        if _queues(run) and decision(run, OPEN) is None:
             return False
         if run.status in OPEN_RUN:
             return True
-        ledger = await read_ledger(self.order.services.orchestrator, run.id)
+        orchestrator, writers = self.order.services.orchestrator, self.order.params.get("writers", ())
+        if run.status == "COMPLETED" and not writers:
+            return False
+        ledger = await read_ledger(orchestrator, run.id)
         if ledger.run.status in OPEN_RUN or ledger.is_rolling_back:
             return True
+        if writers and not ledger.retries:
+            follow_ups = {
+                k: v for k, v in (await follow_ups_of(orchestrator, ledger)).items() if v.name in writers
+            }
+            if await is_busy(orchestrator, ledger, follow_ups):
+                return True
         is_recent = self.order.task.updated - run.ended < 1000 * LINGER_SECONDS
         cut_off = (task for task in run.tasks if task.status == "CANCELED" and task.worker_id)
         return is_recent and (any(map(was_cut_off, cut_off)) or awaits_rollback(ledger))
@@ -132,7 +148,9 @@ def _is_waiting(run: Run) -> bool:
 
 
 def _subject(run: Run) -> str | None:
-    """The run that a rollback or a retry is for."""
+    """The run that a rollback, a follow-up or a retry is for."""
+    if ".follow_up." in run.name:
+        return run.correlation
     return subject_of(run) if run.name.endswith(".rollback") else if_readable(run.input).get("retries")
 
 

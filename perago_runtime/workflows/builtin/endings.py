@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
+from perago_runtime.authoring.places.filling import digest
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.orchestrator import OPEN_RUN, OPEN_TASK, Json, NotYet, Run
 from perago_runtime.ports.payloads import if_readable
@@ -34,10 +35,12 @@ async def settle(order: Order) -> Json:
     reason, runs = _failure(order.run, order.params["of"]), [order.run]
     if reason:
         ledger = replace(await read_ledger(orchestrator, order.run.id), only=child)
-        if "rollback" not in notes and (ledger.outstanding or ledger.branches_within(child)):
+        is_new = notes.get("since") != order.run.resumed  # A retry by hand has another go.
+        if is_new and (ledger.outstanding or ledger.branches_within(child)):
             notes["rollback"] = await start_rollback(
                 orchestrator, ledger, only=child, again=True, cause=reason
             )
+            notes["since"] = order.run.resumed
             raise NotYet(1)
         if "rollback" in notes and await orchestrator.run_status(notes["rollback"]) in OPEN_RUN:
             raise NotYet(1)
@@ -76,7 +79,8 @@ async def ended(order: Order) -> Json:
     async def twins() -> list[Run]:
         return [each for each in await fetch_runs(orchestrator, await roster.ids()) if each.name == us.name]
 
-    occasion = f"{status.state} {ledger.run.resumed} {sum(map(leads, ledger.current_rollbacks))}"
+    starts = [(run.id, run.resumed) for run in (ledger.run, *follow_ups.values())]
+    occasion = digest([status.state, starts, sum(map(leads, ledger.current_rollbacks))])
     told = [(decision(each, ENDED) or {}).get("occasion") for each in await take_turn(us, ENDED, twins)]
     reason = status.reason or failed_follow_ups(status, ledger)
     params = {"id": status.id, "name": status.name, "state": status.state, "reason": reason}

@@ -79,6 +79,9 @@ class _Compiler:
         if about.on_end and not author.stem:
             self._on_end(about.on_end, start)
         closing, workspace = self._closing.nodes(body.workspace)
+        writers = [each.definition["name"] for each in self._closing.follow_ups if each.step.writers()]
+        if writers and about.options.turns and not author.stem:  # They keep their run's turn.
+            body.nodes[0]["inputParameters"]["params"]["writers"] = writers
         rollback = self._rollback()
         fields: dict[str, Any] = {
             "inputParameters": ["workspace", "params"] if about.takes_folder else ["params"],
@@ -118,7 +121,7 @@ class _Compiler:
         place = replace(place, limit=tightest(flow, place.limit))
         if about.options.rebases:
             place = replace(place, on_advance="rebase")
-        terms = {"prefixes": sorted(set(prefixes)), "on_advance": place.on_advance}
+        terms: dict[str, Any] = {"prefixes": sorted(set(prefixes)), "on_advance": place.on_advance}
         opens, publishes = helper("open", reference), helper("publish", reference)
         atomic = about.options.atomic and bool(writers) and not place.is_dropped
 

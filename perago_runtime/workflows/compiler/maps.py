@@ -24,7 +24,12 @@ def order_of(step: MapStep, bindings: Bindings, /, **more: object) -> dict[str, 
     over, listed = bindings.render(step.over)
     _check_types(step, bindings, shared, listed)
     _check_parts(step)
-    literal = {"task": step.task.name, "pattern": step.pattern, "exclude": step.exclude, "field": step.field}
+    literal: dict[str, object] = {
+        "task": step.task.name,
+        "pattern": step.pattern,
+        "exclude": step.exclude,
+        "field": step.field,
+    }
     literal |= {"on_error": step.on_error, **more}
     template, _ = bindings.render({name: value for name, value in literal.items() if value})
     return {**template, "params": params, **({} if step.pattern else {"over": over})}

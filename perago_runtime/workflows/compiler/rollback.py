@@ -8,9 +8,9 @@ from itertools import groupby
 from typing import Any, assert_never
 
 from perago_runtime.authoring.declaring.controls import TaskControls
+from perago_runtime.authoring.declaring.run_options import WorkflowOptions
 from perago_runtime.authoring.declaring.steps import writes
 from perago_runtime.authoring.declaring.task import TaskDefinition
-from perago_runtime.authoring.declaring.workflow import WorkflowOptions
 from perago_runtime.workflows.compiler import constructs as make
 from perago_runtime.workflows.compiler.constructs import Author, Node, expression
 from perago_runtime.workflows.manifest import PLAN, Manifest, StepEntry, helper

@@ -78,6 +78,8 @@ class Attention:
             need, reason = status.state, status.reason
         elif reason := failed_follow_ups(status, ledger):
             need = "follow_up_failed"
+            if status.state == "failed":
+                advice = "Mend the cause. `perago sweep REPO --retry` then calls it again, and not the run."
         elif run.status in OPEN_RUN and (trouble := newest_notes(run.tasks).get("trouble")):
             need, reason, since = "stood_still", trouble["reason"], trouble["since"] / 1000
             advice = "It starts no run until that is mended, and then goes on by itself."

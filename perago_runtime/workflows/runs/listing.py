@@ -15,7 +15,7 @@ from perago_runtime.text import printable
 from perago_runtime.workflows.manifest import read_manifest
 from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger
 from perago_runtime.workflows.runs.records import read_ledger, subject_of
-from perago_runtime.workflows.runs.status import State, awaits_rollback, state_of
+from perago_runtime.workflows.runs.status import RunStatus, State, awaits_rollback, run_status, state_of
 from perago_runtime.workflows.runs.turns import TICKET, turn_name, watcher_name
 
 AT_ONCE = 8
@@ -49,6 +49,19 @@ async def list_runs(
         async for ledger in ledgers:
             if state in (None, state_of(ledger)):
                 yield ledger
+
+
+async def newest_runs(
+    orchestrator: Orchestrator, state: State | None, name: str | None, limit: int
+) -> tuple[list[RunStatus], bool]:
+    """And whether there are more."""
+    async with aclosing(list_runs(orchestrator, state=state, name=name)) as ledgers:
+        found = [each for _ in range(limit + 1) if (each := await anext(ledgers, None))]
+    return [run_status(ledger, {}) for ledger in found[:limit]], len(found) > limit
+
+
+def listed(run: RunStatus) -> dict[str, object]:
+    return {key: getattr(run, key) for key in ("id", "state", "name", "started", "seconds", "reason")}
 
 
 async def orphans(orchestrator: Orchestrator, repository: str) -> AsyncGenerator[Ledger, None]:

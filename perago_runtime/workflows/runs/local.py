@@ -19,7 +19,7 @@ from perago_runtime.workflows.runs.control import cancel
 from perago_runtime.workflows.runs.ledger import attempts
 from perago_runtime.workflows.runs.records import read_ledger
 from perago_runtime.workflows.runs.signals import answer, find_signal
-from perago_runtime.workflows.runs.status import RunStatus, wait_for
+from perago_runtime.workflows.runs.status import RunStatus, status_of, wait_for
 
 _PAUSE = 0.05
 
@@ -39,6 +39,7 @@ async def run_here(
     answers: Mapping[str, Json] | None = None,
     on_wait: OnWait | None = None,
     on_interrupt: Callable[[], None] | None = None,
+    on_queued: Callable[[str], None] | None = None,
     beside: Callable[[str], AbstractAsyncContextManager[object]] = nullcontext,
 ) -> RunStatus:
     """Its rollback and its follow-ups are waited for too.
@@ -56,6 +57,7 @@ async def run_here(
             async with beside(run_id), asyncio.TaskGroup() as group:
                 serving = group.create_task(worker.serve())
                 attending = group.create_task(_attend(orchestrator, run_id, answers or {}, on_wait))
+                telling = group.create_task(_tell_if_queued(orchestrator, run_id, on_queued))
                 try:
                     status = await wait_for(orchestrator, run_id, longest_pause=_PAUSE)
                 except asyncio.CancelledError:
@@ -66,6 +68,7 @@ async def run_here(
                         await wait_for(orchestrator, run_id, longest_pause=_PAUSE)
                     raise
                 attending.cancel()
+                telling.cancel()
                 if slots > 1 and status.state != "finished":
                     worker.stop()  # A step that was cancelled would learn of it only at its next heartbeat.
                 worker.drain()
@@ -84,6 +87,17 @@ def answers_for(definition: Json, signals: Mapping[str, Json]) -> dict[str, Json
     assert manifest is not None
     found = [find_signal(manifest, name, data) for name, data in signals.items()]
     return {step.name: data for step, data in reversed(found)}
+
+
+async def _tell_if_queued(
+    orchestrator: EmbeddedOrchestrator, run_id: str, tell: Callable[[str], None] | None
+) -> None:
+    await asyncio.sleep(2)
+    if tell and (status := await status_of(orchestrator, run_id)).state == "queued":
+        tell(
+            f"{status.advice or 'It is queued.'} If nothing serves that, run `perago start TARGET "
+            "--embedded`."
+        )
 
 
 async def _attend(

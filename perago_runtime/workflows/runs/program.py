@@ -47,7 +47,7 @@ def program_for(what: TaskDefinition | Workflow, *, overrides: Mapping[str, Any]
     """`overrides` replace TaskDef fields in all of its tasks."""
     if isinstance(what, TaskDefinition):
         definition = lone_workflow(what, overrides=None if overrides is None else dict(overrides))
-        prefix = what.workspace and ("/" if what.signature.inputs else what.workspace.prefix)
+        prefix = ("/" if what.signature.inputs else what.workspace.prefix) if what.workspace else None
         return Program(what.name, definition, [], prefix, pins=static_pins([what]))
     compiled = compile_workflow(what, overrides=overrides)
     prefix = "/" if compiled.takes_folder else None

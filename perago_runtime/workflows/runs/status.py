@@ -127,7 +127,14 @@ def run_status(ledger: Ledger, follow_ups: Mapping[str, Run]) -> RunStatus:
 
 async def status_of(orchestrator: Orchestrator, workflow_id: str) -> RunStatus:
     ledger = await read_ledger(orchestrator, workflow_id)
-    status = run_status(ledger, await follow_ups_of(orchestrator, ledger))
+    return await with_progress(orchestrator, ledger, await follow_ups_of(orchestrator, ledger))
+
+
+async def with_progress(
+    orchestrator: Orchestrator, ledger: Ledger, follow_ups: Mapping[str, Run]
+) -> RunStatus:
+    """Its status, with the counts of the maps that are under way."""
+    status = run_status(ledger, follow_ups)
     steps = dict(status.steps)
     for step in ledger.manifest.steps:
         notes = newest_notes(attempts(ledger.run, step.reference))

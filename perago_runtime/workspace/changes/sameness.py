@@ -62,7 +62,7 @@ def _has_checksum(file: LocalFile, entry: Entry) -> bool:
 
 def _digest_of_parts(file: LocalFile, size: int) -> str:
     whole, part, room = hashlib.md5(usedforsecurity=False), hashlib.md5(usedforsecurity=False), size
-    for chunk in map(memoryview, content(file)):
+    for chunk in content(file):
         while len(chunk) > room:
             part.update(chunk[:room])
             whole.update(part.digest())

@@ -103,7 +103,7 @@ def scan(root: Path, ignores: Callable[[str], bool], spelling: Spelling, *, foll
 
 def _followed(root: Path, folder: str) -> list[tuple[str, Status]]:
     """A link stays one if it is broken, or leads to a folder that it is in."""
-    way = [(root / each).resolve() for each in (folder, *Path(folder).parents)]
+    way = [(root / each).resolve() for each in (Path(folder), *Path(folder).parents)]
     found = []
     for name, status in children(str(way[0])):
         target = Path(os.path.realpath(way[0] / name))

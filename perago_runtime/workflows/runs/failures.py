@@ -2,29 +2,40 @@
 
 from __future__ import annotations
 
-import textwrap
-from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.orchestrator import Orchestrator
+from perago_runtime.workflows.runs.ledger import code_of
 from perago_runtime.workflows.runs.status import RunStatus
 from perago_runtime.workflows.runs.step_status import StepStatus
 
 _ENTRIES = 3
 _LINES = 41
+_NOT_THE_CODES = ("signal_timeout", "undo_conflict", "no_result", "head_moved", "no_parts", "parts_overlap")
 
 
-async def show_failures(
-    run: RunStatus, orchestrator: Orchestrator, show: Callable[[str], None], *, only_with_logs: bool = False
-) -> None:
+@dataclass(frozen=True, slots=True)
+class Failure:
+    step: str
+    """With its role, if it is a confirm or a compensation."""
+    status: StepStatus
+    log: list[str]
+
+    @property
+    def can_replay(self) -> bool:
+        """Whether it was the author's code that failed."""
+        return bool(self.status.failed_parts) or code_of(self.status.reason) not in _NOT_THE_CODES
+
+
+async def failures_of(run: RunStatus, orchestrator: Orchestrator) -> list[Failure]:
+    found = []
     for name, step in run.steps.items():
         for role, part in (("", step), (" (confirm)", step.confirm), (" (compensation)", step.compensation)):
             if part and (part.reason or part.failed_parts) and part.task_id and not _is_borrowed(part):
-                log = await _end_of_log(part.task_id, orchestrator)
-                if log or not only_with_logs:
-                    reason = part.reason or "Some parts failed."
-                    show(f"\n{name}{role}, task {part.task_id}:\n  {reason}\n{log}".rstrip())
+                found.append(Failure(name + role, part, await _end_of_log(part.task_id, orchestrator)))
+    return found
 
 
 def _is_borrowed(step: StepStatus) -> bool:
@@ -33,9 +44,8 @@ def _is_borrowed(step: StepStatus) -> bool:
     )
 
 
-async def _end_of_log(task_id: str, orchestrator: Orchestrator) -> str:
+async def _end_of_log(task_id: str, orchestrator: Orchestrator) -> list[str]:
     with suppress(PeragoError):  # Logs are an extra, which a server without an index does not have.
         entries = (await orchestrator.logs(task_id))[-_ENTRIES:]
-        lines = [line for entry in entries for line in entry.splitlines()[-_LINES:]]
-        return textwrap.indent("\n".join(lines), "  | ", lambda _: True)
-    return ""
+        return [line for entry in entries for line in entry.splitlines()[-_LINES:]]
+    return []
