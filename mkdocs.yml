@@ -17,12 +17,14 @@ markdown_extensions:
           format: !!python/name:pymdownx.superfences.fence_code_format
 nav:
   - index.md
-  - quickstart.md
+  - tutorial.md
   - How to:
       - guides/writing-tasks.md
       - guides/libraries.md
-      - guides/testing.md
+      - guides/pipelines.md
       - guides/workflows.md
+      - guides/running.md
+      - guides/testing.md
       - guides/transactions.md
       - guides/investigating.md
       - guides/deploying.md
@@ -32,16 +34,21 @@ nav:
   - Reference:
       - reference/api.md
       - reference/commands.md
+      - reference/pipelines.md
+      - reference/workflows.md
       - reference/settings.md
       - reference/errors.md
       - reference/formats.md
       - reference/telemetry.md
   - Explanation:
+      - explanation/comparison.md
       - explanation/promises.md
       - explanation/protocol.md
+      - explanation/pipelines.md
       - explanation/processes.md
       - explanation/files.md
       - explanation/architecture.md
       - explanation/simulation.md
       - explanation/performance.md
+  - glossary.md
   - contributing.md

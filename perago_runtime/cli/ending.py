@@ -23,7 +23,10 @@ def end_with(status: RunStatus, *, as_json: bool, steps: bool = False) -> int:
         if steps and status.steps:
             note("\n".join(step_table(status, colour=False)))
         _say_outcome(status)
+        failed = tuple(f"{name}." for name, step in status.steps.items() if step.state == "failed")
         for name, step in status.steps.items():
+            if name.startswith(failed):  # Its child workflow's line has said it.
+                continue
             if status.state == "finished" and step.state not in ("committed", "skipped", "rolled_back"):
                 note(f"warning: {name} failed, and the run went on. {step.reason}")
             elif status.state == "finished" and step.parts and step.parts["failed"]:

@@ -114,6 +114,8 @@ async def replay(
             }
             await look_up([one], reader, derived=templates.derived, with_results=False)
             edits = (await desk.make(one, params, call)).edits
+            if replayed.error and templates.derived:  # Its folder began empty, so it has deleted nothing.
+                edits = Edits(edits.writes)
         except (UsageError, Unavailable, Unauthorized, NotFound):
             raise
         except PeragoError as error:

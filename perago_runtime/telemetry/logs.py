@@ -90,7 +90,7 @@ EVENTS = {
         WARNING,
         "{count:,} records are damaged, such as {first}. Their work is done again, and none is removed.",
     ),
-    "planned": Kind(INFO, "{step}: {run:,} parts to run, {kept:,} up to date, {remove:,} to remove"),
+    "planned": Kind(INFO, "{step}: {run:,} to run, {kept:,} up to date, {remove:,} to remove"),
     "no_parts": Kind(WARNING, "{step}: {pattern} matches nothing"),
     "part_failed": Kind(
         WARNING, lambda f: f"the part {f['part']} failed{', and is tried again' * f['again']}. {f['cause']}"

@@ -60,7 +60,7 @@ async def run(asked: Asked) -> View:
     steps = {**status.steps, **({PUBLICATION: status.publication} if status.publication else {})}
     anchors = {name: f"step-{number}" for number, name in enumerate(steps)}
     boxes = {
-        name: Box(name, steps[name].state, _detail(steps[name]), f"#{anchors[name]}", after)
+        name: Box(name, _state(steps[name]), _detail(steps[name]), f"#{anchors[name]}", after)
         for name, after in predecessors(ledger).items()
     }
     location: Location | None = None
@@ -87,6 +87,10 @@ async def run(asked: Asked) -> View:
 
 def took(seconds: float | None) -> str:
     return f"{1000 * seconds:.0f} ms" if seconds is not None and seconds < 1 else duration(seconds)
+
+
+def _state(step: StepStatus) -> str:
+    return "partly_failed" if step.state == "committed" and step.failed_parts else step.state
 
 
 def _detail(step: StepStatus) -> str:

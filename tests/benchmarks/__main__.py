@@ -9,14 +9,14 @@ from pathlib import Path
 
 import psutil
 
-from tests.benchmarks import crowd, files, maps, running
+from tests.benchmarks import crowd, files, maps, page, running
 from tests.benchmarks.rig import PEER, Rig, open_rig
 from tests.servers import Unavailable
 from tests.support import CHECKOUT
 
 SUITES = [files.speed, files.since_release, files.memory, files.scale]
 SUITES += [running.capacity, running.flood, running.soak, crowd.crowd, crowd.command]
-SUITES += [maps.incremental, maps.growth, maps.spread]
+SUITES += [maps.incremental, maps.growth, maps.spread, page.branches]
 ROWS = [
     *(job.name for job in files.JOBS),
     "release",
@@ -25,6 +25,7 @@ ROWS = [
     *running.ROWS,
     *crowd.ROWS,
     *maps.ROWS,
+    *page.ROWS,
 ]
 
 

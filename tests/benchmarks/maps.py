@@ -14,7 +14,7 @@ from unittest.mock import patch
 import httpx
 
 from perago_runtime import submit
-from tests.benchmarks import floor
+from tests.benchmarks import floor, page
 from tests.benchmarks.floor import Files
 from tests.benchmarks.rig import OURS, Rig, install, progress
 from tests.benchmarks.table import Table, duration, mebibytes, ratio
@@ -44,6 +44,7 @@ class Timed:
     commits: int
     tasks: int
     """In the run and in its round together."""
+    id: str
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,12 @@ class Pipeline:
         if round := tasks[-1]["outputData"]["perago"].get("round"):
             tasks += conductor.workflow(round)["tasks"]
         return Timed(
-            seconds, status.result["ran"], requests, len(lakefs.log(repository)) - commits, len(tasks)
+            seconds,
+            status.result["ran"],
+            requests,
+            len(lakefs.log(repository)) - commits,
+            len(tasks),
+            status.id,
         )
 
 
@@ -84,7 +90,9 @@ def incremental(rig: Rig) -> Table:
 
 
 def growth(rig: Rig) -> Table:
-    table = Table(["Parts at `-j 2`", "First run", "Times the first row", "Tasks", "Peak memory above idle"])
+    table = Table(
+        ["Parts at `-j 2`", "First run", "Times the first row", "Tasks", "Peak memory above idle", "Its page"]
+    )
     times = []
     for count in (PARTS, MANY_PARTS) if rig.wants("parts") else ():
         progress(f"{count:,} parts, with memory")
@@ -100,6 +108,7 @@ def growth(rig: Rig) -> Table:
             ratio(run.seconds, times[0]),
             str(run.tasks),
             mebibytes(grown.bytes),
+            duration(page.seconds_for(rig, f"runs/{run.id}")),
         )
     return table
 

@@ -126,7 +126,10 @@ class Home:
         return done.stdout
 
     def start(self, *options: str, env: Mapping[str, str] | None = None) -> closing[Process]:
-        argv = [*self.runtime.command, "start", self.module, *options]
+        return self.spawn("start", self.module, *options, env=env)
+
+    def spawn(self, *args: str, env: Mapping[str, str] | None = None) -> closing[Process]:
+        argv = [*self.runtime.command, *args]
         logs = self.folder / f"output-{uuid.uuid4().hex}"
         return closing(Process(argv, {**self.env, **(env or {})}, self.folder, logs))
 

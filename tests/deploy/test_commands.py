@@ -23,7 +23,7 @@ from tests.deploy.tools import (
     pod_of,
     validate,
 )
-from tests.support import CHECKOUT
+from tests.support import CHECKOUT, eventually
 from tests.worker.stage import Pod
 
 REFERENCE = CHECKOUT / "docs" / "reference" / "telemetry.md"
@@ -80,6 +80,8 @@ def test_the_manifests_commands_probes_and_metric_names_fit_a_real_worker(app, c
     health_check = [each.replace("9464", port) for each in dockerfile_list("HEALTHCHECK")[1:]]
     assert subprocess.run([sys.executable, *health_check]).returncode == 0
 
+    late = ("perago_runs_attention{", "perago_run_duration_seconds_count{")
+    eventually(lambda: all(name in pod.get("/metrics").text for name in late), 120)
     page = pod.get(
         manifests()["Deployment"]["spec"]["template"]["metadata"]["annotations"]["prometheus.io/path"]
     )

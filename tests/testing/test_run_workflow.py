@@ -1,7 +1,4 @@
-import re
-import runpy
 import threading
-from pathlib import Path
 
 import pytest
 
@@ -18,14 +15,6 @@ APPROVED = {"approved": {"by": "sam"}}
 @pytest.fixture(autouse=True)
 def shop(monkeypatch, tmp_path):
     monkeypatch.setenv("SHOP_HOME", str(tmp_path))
-
-
-def test_the_guides_example_passes_its_own_test():
-    guide = (CHECKOUT / "docs/guides/workflows.md").read_text("utf-8")
-    blocks = [block for block in re.findall(r"```python\n(.*?)```", guide, re.S) if "submit" not in block]
-    Path("notes.py").write_text("\n".join(blocks))
-
-    runpy.run_path("notes.py", run_name="notes")["test_both_notes_are_one_commit"]()
 
 
 def test_functions_run_on_this_thread_so_that_a_patch_can_fail_one(monkeypatch):

@@ -14,6 +14,8 @@ from perago_runtime.telemetry.otel.instruments import OUTCOMES, Instruments
 from perago_runtime.telemetry.otel.user_metrics import UserMetrics
 
 _ALARMING_CODES = ("fence_breached", "outcome_unknown", "budget_spent", "process_died")
+_ENDS = ("finished", "failed", "rolled_back", "rollback_failed", "needs_confirm")
+_OF_A_PART = ("ran", "kept", "removed", "failed")
 
 
 class Meters:
@@ -32,6 +34,8 @@ class Meters:
         for task, spec in specs.items():
             labels = {"task": task}
             metrics.poll_failures.add(0, labels)
+            if task.startswith("perago."):  # A workflow's built-in tasks.
+                self._declare_workflow({"workflow": task.removeprefix("perago.")})
             if spec.worker_capacity:
                 metrics.busy.add(0, labels)
             if spec.attempts:
@@ -45,6 +49,14 @@ class Meters:
                     metrics.publications.add(0, {**labels, "fence": fence})
                 for fence in ("head", "attempt"):
                     metrics.refusals.add(0, {**labels, "fence": fence})
+
+    def _declare_workflow(self, labels: dict[str, str]) -> None:
+        for state in _ENDS:
+            self._metrics.runs.add(0, {**labels, "state": state})
+        for outcome in ("completed", "failed"):
+            self._metrics.rollbacks.add(0, {**labels, "outcome": outcome})
+        for outcome in _OF_A_PART:
+            self._metrics.parts.add(0, {**labels, "outcome": outcome})
 
     def worker_event(self, name: str, fields: Mapping[str, Any]) -> None:
         match name:
@@ -111,9 +123,9 @@ class Meters:
             case "merge_refused":
                 metrics.refusals.add(1, {**labels, "fence": "head"})
             case "mapped":
-                step = {"workflow": labels["task"].removeprefix("perago."), "step": fields["step"]}
-                for outcome in ("ran", "kept", "removed", "failed"):
-                    metrics.parts.add(fields[outcome], {**step, "outcome": outcome})
+                workflow = labels["task"].removeprefix("perago.")
+                for outcome in _OF_A_PART:
+                    metrics.parts.add(fields[outcome], {"workflow": workflow, "outcome": outcome})
             case "heartbeat_failed":
                 metrics.heartbeat_failures.add(1, labels)
 
