@@ -32,8 +32,8 @@ from perago_runtime.upkeep.history import read_history
 from perago_runtime.wording import parts_words
 from perago_runtime.worker.assembly import outlined_jobs
 from perago_runtime.workflows.builtin.job import outlined_builtins
-from perago_runtime.workflows.runs.local import run_here
-from perago_runtime.workflows.runs.program import NO_DELAYS, program_for
+from perago_runtime.workflows.steering.local import run_here
+from perago_runtime.workflows.steering.program import NO_DELAYS, program_for
 from perago_runtime.workspace.copying import additions
 from perago_runtime.workspace.folders import Folders
 

@@ -14,8 +14,9 @@ from perago_runtime.backends.choose import Backends
 from perago_runtime.execution.bridge import Bridge
 from perago_runtime.ports.wishes import Wishes
 from perago_runtime.settings import Settings, load_settings
-from perago_runtime.workflows.runs import control, retrying
-from perago_runtime.workflows.runs.program import (
+from perago_runtime.workflows.runs.status import RunStatus, status_of, wait_for
+from perago_runtime.workflows.steering import control, retrying
+from perago_runtime.workflows.steering.program import (
     check_params_of,
     forced,
     location_for,
@@ -23,8 +24,7 @@ from perago_runtime.workflows.runs.program import (
     program_for,
     start_registered,
 )
-from perago_runtime.workflows.runs.signals import send_signal
-from perago_runtime.workflows.runs.status import RunStatus, status_of, wait_for
+from perago_runtime.workflows.steering.signals import send_signal
 
 T = TypeVar("T")
 

@@ -22,7 +22,7 @@ from perago_runtime.testing.sandbox import MAIN, Files, State, sandbox, visible
 from perago_runtime.upkeep.history import HistoryEntry
 from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.workflows.lone_task import lone_workflow
-from perago_runtime.workflows.runs.local import run_here
+from perago_runtime.workflows.steering.local import run_here
 
 
 @dataclass(frozen=True)

@@ -23,9 +23,9 @@ from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.workflows.builtin.job import builtin_jobs
 from perago_runtime.workflows.compiler.footprints import static_pins
 from perago_runtime.workflows.manifest import StepEntry, read_manifest
-from perago_runtime.workflows.runs.local import answers_for, run_here
-from perago_runtime.workflows.runs.program import NO_DELAYS, params_of, program_for
 from perago_runtime.workflows.runs.step_status import StepStatus
+from perago_runtime.workflows.steering.local import answers_for, run_here
+from perago_runtime.workflows.steering.program import NO_DELAYS, params_of, program_for
 
 
 @dataclass(frozen=True)

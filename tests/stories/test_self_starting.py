@@ -16,7 +16,7 @@ import pytest
 from perago_runtime import PeragoError, history, submit
 from perago_runtime.authoring.loading.finding import load_one
 from perago_runtime.workflows.builtin.watching import LOOK_SECONDS
-from perago_runtime.workflows.schedules import schedule_name
+from perago_runtime.workflows.steering.schedules import schedule_name
 from tests.execution.lives import events, write
 from tests.servers.postgresql import OnCluster
 from tests.support import eventually

@@ -16,7 +16,7 @@ from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.wire import workspace_json
 from perago_runtime.settings import load_settings
 from perago_runtime.upkeep.prepare import prepare
-from perago_runtime.workflows.runs.program import NO_DELAYS, program_for
+from perago_runtime.workflows.steering.program import NO_DELAYS, program_for
 from tests.support import eventually
 
 pytestmark = pytest.mark.timeout(400)

@@ -8,8 +8,8 @@ import pytest
 from perago_runtime import PeragoError
 from perago_runtime.ports.orchestrator import note_definition
 from perago_runtime.workflows.runs.attention import RETRY_LIMIT, Attention, dismiss, spend_a_retry
-from perago_runtime.workflows.runs.keys import start_once
 from perago_runtime.workflows.runs.records import read_ledger
+from perago_runtime.workflows.steering.keys import start_once
 from tests.support import async_eventually
 from tests.workflows.parts import act, files, revert, write_a, write_b
 from tests.workflows.world import PATIENCE, flow, scenario

@@ -5,10 +5,10 @@ import asyncio
 import pytest
 
 from perago_runtime import PeragoError
-from perago_runtime.workflows.runs.control import start_rollback
 from perago_runtime.workflows.runs.listing import list_runs, orphans
 from perago_runtime.workflows.runs.records import read_ledger
 from perago_runtime.workflows.runs.status import status_of
+from perago_runtime.workflows.steering.control import start_rollback
 from tests.support import async_eventually
 from tests.workflows.parts import act, files, look, revert, revert_blindly, write_a, write_b
 from tests.workflows.world import PATIENCE, flow, scenario, states

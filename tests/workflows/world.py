@@ -26,10 +26,10 @@ from perago_runtime.upkeep.prepare import prepare
 from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.worker.worker import Worker
 from perago_runtime.workflows.builtin.job import builtin_jobs
-from perago_runtime.workflows.runs import control, retrying
-from perago_runtime.workflows.runs.program import NO_DELAYS, program_for
-from perago_runtime.workflows.runs.signals import send_signal
 from perago_runtime.workflows.runs.status import status_of, wait_for
+from perago_runtime.workflows.steering import control, retrying
+from perago_runtime.workflows.steering.program import NO_DELAYS, program_for
+from perago_runtime.workflows.steering.signals import send_signal
 from perago_runtime.workspace.folders import Folders
 from tests.support import async_eventually
 from tests.workflows import parts

@@ -22,8 +22,8 @@ from perago_runtime.ports.wire import read_workspace
 from perago_runtime.text import read_text
 from perago_runtime.workflows.definitions import Definitions, definitions_of
 from perago_runtime.workflows.fitness import check_fitness
-from perago_runtime.workflows.schedules import schedule_for, schedule_name
-from perago_runtime.workflows.watchers import set_watcher, watcher_for, watchers_of
+from perago_runtime.workflows.steering.schedules import schedule_for, schedule_name
+from perago_runtime.workflows.steering.watchers import set_watcher, watcher_for, watchers_of
 
 
 async def check(targets: Targets = None, strict: Strict = False, as_json: AsJson = False) -> int:

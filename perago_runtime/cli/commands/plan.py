@@ -19,7 +19,7 @@ from perago_runtime.ports.names import short
 from perago_runtime.ports.wire import WorkspaceInput
 from perago_runtime.protocol.source import pin
 from perago_runtime.wording import counted
-from perago_runtime.workflows.runs.program import check_params, location_for, program_of
+from perago_runtime.workflows.steering.program import check_params, location_for, program_of
 
 _SHOWN = 20
 _OUTCOMES = {"run": "to run", "maybe": "maybe", "remove": "to remove", "fail": "would fail"}

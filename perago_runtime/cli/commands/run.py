@@ -48,8 +48,8 @@ from perago_runtime.wording import counted
 from perago_runtime.worker.assembly import outlined_jobs
 from perago_runtime.workflows.builtin.job import outlined_builtins
 from perago_runtime.workflows.manifest import StepEntry, read_manifest
-from perago_runtime.workflows.runs.local import answers_for, run_here
-from perago_runtime.workflows.runs.program import (
+from perago_runtime.workflows.steering.local import answers_for, run_here
+from perago_runtime.workflows.steering.program import (
     NO_DELAYS,
     Program,
     check_params,

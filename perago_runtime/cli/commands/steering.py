@@ -12,10 +12,11 @@ from perago_runtime.cli.frame import FAILED, open_backends
 from perago_runtime.cli.output import note, print_json, say
 from perago_runtime.cli.params import read_params
 from perago_runtime.ports.orchestrator import Orchestrator
-from perago_runtime.workflows.runs import attention, control, retrying
+from perago_runtime.workflows.runs import attention
 from perago_runtime.workflows.runs.finding import find_run
-from perago_runtime.workflows.runs.signals import send_signal
 from perago_runtime.workflows.runs.status import status_of, wait_for
+from perago_runtime.workflows.steering import control, retrying
+from perago_runtime.workflows.steering.signals import send_signal
 
 
 async def signal(

@@ -33,14 +33,14 @@ from perago_runtime.errors import TaskInputError, Unavailable
 from perago_runtime.ports.orchestrator import Orchestrator
 from perago_runtime.ports.wishes import Wishes
 from perago_runtime.workflows.runs.failures import failures_of
-from perago_runtime.workflows.runs.program import (
+from perago_runtime.workflows.runs.status import RunStatus, status_of, wait_for
+from perago_runtime.workflows.steering.program import (
     check_params,
     forced,
     location_for,
     program_of,
     start_registered,
 )
-from perago_runtime.workflows.runs.status import RunStatus, status_of, wait_for
 
 HINT_AFTER = 10.0
 

@@ -15,10 +15,10 @@ from perago_runtime.ports.names import Location
 from perago_runtime.ports.orchestrator import Orchestrator
 from perago_runtime.ports.store import Store
 from perago_runtime.upkeep import sweep as sweeping
-from perago_runtime.workflows.runs import control, retrying
 from perago_runtime.workflows.runs.attention import RETRY_LIMIT, Attention, spend_a_retry
 from perago_runtime.workflows.runs.listing import orphans, works_on
 from perago_runtime.workflows.runs.records import read_ledger
+from perago_runtime.workflows.steering import control, retrying
 
 
 async def sweep(

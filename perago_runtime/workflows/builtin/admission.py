@@ -11,11 +11,11 @@ from perago_runtime.ports.orchestrator import OPEN_RUN, Json, NotYet, Orchestrat
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.manifest import OPEN, read_manifest
-from perago_runtime.workflows.runs import retrying
 from perago_runtime.workflows.runs.ledger import ENDED_BADLY, attempts, decision, was_cut_off
 from perago_runtime.workflows.runs.records import fetch_runs, follow_ups_of, read_ledger, subject_of
 from perago_runtime.workflows.runs.status import awaits_rollback, is_busy
 from perago_runtime.workflows.runs.turns import age, take_turn, turn_name
+from perago_runtime.workflows.steering import retrying
 
 SCHEDULED = "_startedByScheduler"
 LINGER_SECONDS = 15

@@ -12,13 +12,13 @@ from perago_runtime.ports.payloads import if_readable
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.manifest import ENDED, read_manifest
 from perago_runtime.workflows.runs.attention import failed_follow_ups
-from perago_runtime.workflows.runs.control import start_rollback
 from perago_runtime.workflows.runs.ledger import attempts, blame, code_of, decision, leads, role_of
 from perago_runtime.workflows.runs.private import newest
 from perago_runtime.workflows.runs.records import fetch_runs, follow_ups_of, read_ledger
 from perago_runtime.workflows.runs.status import is_busy, run_status
 from perago_runtime.workflows.runs.step_status import has_timed_out
 from perago_runtime.workflows.runs.turns import Roster, take_turn
+from perago_runtime.workflows.steering.control import start_rollback
 
 
 async def check(order: Order) -> Json:

@@ -17,7 +17,6 @@ from perago_runtime.workflows.builtin.election import win_election
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.builtin.undo import shut_out
 from perago_runtime.workflows.manifest import StepEntry, helper, read_manifest
-from perago_runtime.workflows.runs.control import start_on_end, stop
 from perago_runtime.workflows.runs.ledger import (
     ENDED_BADLY,
     Ledger,
@@ -28,6 +27,7 @@ from perago_runtime.workflows.runs.ledger import (
 )
 from perago_runtime.workflows.runs.private import branch_name, copy_of, last_state, pinned
 from perago_runtime.workflows.runs.records import read_ledger
+from perago_runtime.workflows.steering.control import start_on_end, stop
 
 MAX_COPIED_BYTES = 32 * 1024
 """Of params and results in one plan. Each may be as large as Conductor allows, so their sum may be larger."""

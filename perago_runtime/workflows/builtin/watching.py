@@ -18,9 +18,9 @@ from perago_runtime.protocol.publishing.survey import commits_between
 from perago_runtime.protocol.source import Source
 from perago_runtime.workflows.builtin.order import Order
 from perago_runtime.workflows.manifest import OPEN
-from perago_runtime.workflows.runs.keys import start_once
 from perago_runtime.workflows.runs.ledger import attempts
 from perago_runtime.workflows.runs.records import fetch_runs
+from perago_runtime.workflows.steering.keys import start_once
 
 LOOK_SECONDS = 3
 

@@ -1,1 +1,1 @@
-"""Starting, watching and steering runs."""
+"""Reading how runs stand, from Conductor's records. `steering/` acts on them."""

@@ -14,7 +14,7 @@ from perago_runtime.workflows.compiler.constructs import Author
 from perago_runtime.workflows.manifest import KEY
 from perago_runtime.workflows.runs.records import fetch_runs
 from perago_runtime.workflows.runs.turns import alone, watcher_name
-from perago_runtime.workflows.schedules import standing_request
+from perago_runtime.workflows.steering.schedules import standing_request
 
 LEASE_SECONDS = 10
 _FOR_EVER = {"retryCount": 1_000_000, "retryLogic": "FIXED"}

@@ -15,11 +15,11 @@ from perago_runtime.protocol.job import Job, Services
 from perago_runtime.telemetry.logs import LogObserver
 from perago_runtime.worker.worker import Worker
 from perago_runtime.workflows.manifest import StepEntry, read_manifest
-from perago_runtime.workflows.runs.control import cancel
 from perago_runtime.workflows.runs.ledger import attempts
 from perago_runtime.workflows.runs.records import read_ledger
-from perago_runtime.workflows.runs.signals import answer, find_signal
 from perago_runtime.workflows.runs.status import RunStatus, status_of, wait_for
+from perago_runtime.workflows.steering.control import cancel
+from perago_runtime.workflows.steering.signals import answer, find_signal
 
 _PAUSE = 0.05
 

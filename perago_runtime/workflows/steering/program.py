@@ -24,7 +24,7 @@ from perago_runtime.workflows.compiler.footprints import static_pins
 from perago_runtime.workflows.compiler.graph import width
 from perago_runtime.workflows.lone_task import lone_workflow
 from perago_runtime.workflows.manifest import read_manifest
-from perago_runtime.workflows.runs.keys import check_same, start_once
+from perago_runtime.workflows.steering.keys import check_same, start_once
 
 NO_DELAYS = {"retryDelaySeconds": 0, "backoffJitterMs": 0}
 

@@ -12,15 +12,6 @@ from perago_runtime.ports.clock import now
 from perago_runtime.ports.orchestrator import Offloaded, Orchestrator
 from perago_runtime.ports.store import Store
 from perago_runtime.workflows.manifest import OPEN
-from perago_runtime.workflows.runs.control import (
-    queue_retry,
-    registered,
-    start_for,
-    start_on_end,
-    start_rollback,
-    steerable,
-    wrong_state,
-)
 from perago_runtime.workflows.runs.ledger import (
     ENDED_BADLY,
     Ledger,
@@ -33,6 +24,15 @@ from perago_runtime.workflows.runs.ledger import (
 from perago_runtime.workflows.runs.private import copy_of, last_state
 from perago_runtime.workflows.runs.records import FAILURE_WORKFLOW, follow_ups_of, read_ledger
 from perago_runtime.workflows.runs.status import state_of
+from perago_runtime.workflows.steering.control import (
+    queue_retry,
+    registered,
+    start_for,
+    start_on_end,
+    start_rollback,
+    steerable,
+    wrong_state,
+)
 
 ROLLING_BACK = "started a rollback of what is left"
 QUEUED_ROLLBACK = "queued a rollback of what is left"

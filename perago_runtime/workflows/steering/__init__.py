@@ -1,0 +1,1 @@
+"""Starting runs, and acting on them. `runs/` only reads."""
