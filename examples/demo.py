@@ -34,8 +34,8 @@ from perago_runtime.worker.assembly import outlined_jobs
 from perago_runtime.workflows.builtin.job import outlined_builtins
 from perago_runtime.workflows.steering.local import run_here
 from perago_runtime.workflows.steering.program import NO_DELAYS, program_for
-from perago_runtime.workspace.copying import additions
 from perago_runtime.workspace.folders import Folders
+from perago_runtime.workspace.sending import sending
 
 WORKERS = Path(__file__).parents[1] / "workers"
 TASK, PIPELINE = "workers.clean_sales", str(Path(__file__).with_name("sales_by_day.py"))
@@ -85,6 +85,9 @@ class Demo:
     async def head(self) -> Source:
         return Source(self.repository, MAIN, await self.repository.head(MAIN.branch))
 
+    async def add(self, folder: str, prefix: str, message: str) -> None:
+        await self.commit((await sending(WORKERS / folder, await self.head(), prefix)).edits, message)
+
     async def commit(self, edits: Edits, message: str) -> None:
         await publish_unattended(
             await self.head(), edits, fence=HeadFence(), observer=Observer(), message=message
@@ -110,16 +113,14 @@ class Demo:
 
     async def lose_a_completion(self) -> None:
         print("1. Run sales.clean on the sample exports.")
-        await self.commit(
-            await additions(WORKERS / "sample_data", await self.head(), "sales/"), "Add exports"
-        )
+        await self.add("sample_data", "sales/", "Add exports")
         lossy = LosesOneCompletion(self.orchestrator)
         status = await self.run(TASK, orchestrator=lossy, observe=Narrator, responseTimeoutSeconds=2)
         print(f"   Result: {status.result or status.reason}")
 
     async def change_one_day(self) -> None:
         print("2. Run the pipeline sales.by_day on three days.")
-        await self.commit(await additions(WORKERS / "sample_days", await self.head(), ""), "Add three days")
+        await self.add("sample_days", "", "Add three days")
         await self._pipeline()
         print(f"3. Change {LATE}, and run it again.")
         await self.commit(Edits({LATE: b"order_id,quantity\nC-3005,7\n"}), "Correct one export")

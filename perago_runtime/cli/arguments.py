@@ -22,6 +22,7 @@ LocationArgument = Annotated[str, typer.Argument(metavar="LOCATION", help="REPOS
 RunId = Annotated[str, typer.Argument(metavar="ID", help="A run's id, or its first characters.")]
 Wait = Annotated[bool, typer.Option("--wait", help="Wait for the end, and print the result.")]
 On = Annotated[str | None, typer.Option("--on", metavar="LOCATION", help="The REPOSITORY/BRANCH to work on.")]
+Ref = Annotated[str | None, typer.Option("--ref", help="A commit or tag. Default: the head.")]
 Params = Annotated[
     str | None,
     typer.Option("--params", metavar="JSON|@FILE", help="A JSON object, or a .json, .yaml or .toml file."),

@@ -26,8 +26,8 @@ from perago_runtime.protocol.source import Source
 from perago_runtime.telemetry.logs import LogObserver
 from perago_runtime.testing.faults import Fault, orchestrator_with
 from perago_runtime.upkeep.history import HistoryEntry, read_history
-from perago_runtime.workspace.copying import additions
 from perago_runtime.workspace.folders import Folders
+from perago_runtime.workspace.sending import sending
 
 Files: TypeAlias = "Mapping[str, bytes | str | None] | str | os.PathLike[str]"
 """Contents by path, or a folder to copy. None removes a file that an earlier run left."""
@@ -77,7 +77,7 @@ class Sandbox:
             }
         elif Path(files).is_dir():
             empty = Source(repository, location, await repository.head(location.branch))
-            writes = dict((await additions(Path(files), empty, prefix)).writes)
+            writes = dict((await sending(Path(files), empty, prefix)).edits.writes)
         else:
             raise UsageError(
                 f"files={os.fspath(files)!r} is not a folder. Give one, or a dict of contents by path."

@@ -1,69 +1,35 @@
-"""Copying between a commit and a folder that belongs to a person."""
+"""Copying a commit's files into a folder that belongs to a person. `sending.py` goes the other way."""
 
 from __future__ import annotations
 
 import os
 import stat
 import unicodedata
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from perago_runtime.authoring.places.area import RECORDS, RESERVED
+from perago_runtime.authoring.places.area import RESERVED
 from perago_runtime.authoring.places.selection import EVERYTHING, Selection
 from perago_runtime.errors import UsageError
 from perago_runtime.ports.names import short
-from perago_runtime.ports.store import CommitId, Entry, LocalFile, Repository
-from perago_runtime.protocol.publishing.staging import Edits
-from perago_runtime.protocol.source import Source
+from perago_runtime.ports.store import CommitId, Entry, Repository
 from perago_runtime.text import PRIVATE
 from perago_runtime.threads import on_disk
 from perago_runtime.workspace.changes.reading import digest
-from perago_runtime.workspace.changes.sameness import differing, temporary_folder
+from perago_runtime.workspace.changes.sameness import temporary_folder
 from perago_runtime.workspace.changes.scan import scan
 from perago_runtime.workspace.disk import Status, footprint, free_space, too_little_room
 from perago_runtime.workspace.paths.collisions import check_names, make_folders, naming_refusals
 from perago_runtime.workspace.paths.encoding import LOCALE, UTF8
-from perago_runtime.workspace.paths.keys import check_paths, folders_of, is_marker, list_folder, listed
+from perago_runtime.workspace.paths.keys import folders_of, is_marker, list_folder, listed
 
 
 class Copied(NamedTuple):
     files: int
     others: int
     """How many files the folder had besides."""
-
-
-async def additions(
-    folder: Path,
-    source: Source,
-    prefix: str,
-    *,
-    skip: Collection[Path] = (),
-    selection: Selection = EVERYTHING,
-    on_left_out: Callable[[list[str]], object] = lambda paths: None,
-) -> Edits:
-    """What it takes for a key prefix to hold `folder`'s selected files as well as its own."""
-    present = await list_folder(source.repository, source.commit, prefix, selection)
-
-    def candidates() -> dict[str, LocalFile]:
-        root, text = folder.resolve(), LOCALE.text
-        inside = (path for path in map(Path.resolve, skip) if path.is_relative_to(root))
-        skipped = {text(path.relative_to(root).as_posix()) for path in inside}
-
-        def ignores(path: str) -> bool:
-            unwanted = selection.excludes(path) if is_marker(path) else path not in selection
-            return unwanted or (prefix + path).startswith(RECORDS) or path.removesuffix("/") in skipped
-
-        found = scan(root, ignores, LOCALE)
-        found.check(found.files, prefix)
-        if left_out := [path for path in map(text, found.ignored) if path.removesuffix("/") not in skipped]:
-            on_left_out(left_out)
-        files = {text(path): found.local_file(path, present.get(text(path))) for path in found.files}
-        check_paths(present.keys() | files.keys(), prefix)
-        return {prefix + path: file for path, file in files.items()}
-
-    return Edits(await differing(await on_disk(candidates), present.values(), source))
 
 
 async def copy_out(

@@ -1,4 +1,4 @@
-"""What it takes for a branch to have a person's files. No object is read for that."""
+"""What it takes for a branch to have a person's files."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from perago_runtime.authoring.places.area import RESERVED, few_starts
-from perago_runtime.errors import UsageError
+from perago_runtime.authoring.places.selection import EVERYTHING, Selection
+from perago_runtime.errors import PeragoError, UsageError
 from perago_runtime.ports.store import Entry, LocalFile
 from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.protocol.source import Source
@@ -18,7 +19,7 @@ from perago_runtime.workspace.changes.sameness import differing
 from perago_runtime.workspace.changes.scan import Scan, scan
 from perago_runtime.workspace.disk import Status
 from perago_runtime.workspace.paths.encoding import LOCALE
-from perago_runtime.workspace.paths.keys import check_paths, folders_of, listed
+from perago_runtime.workspace.paths.keys import check_paths, folders_of, is_marker, listed
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,13 +29,26 @@ class Sending:
     """How many files the branch has already."""
     stay: int
     """How many of its files stay, changed or not."""
+    left_out: list[str]
+    """By the selection."""
 
 
 async def sending(
-    path: Path, head: Source, prefix: str, *, delete: bool, follow_links: bool, skip: Collection[Path]
+    path: Path,
+    head: Source,
+    prefix: str = "",
+    *,
+    skip: Collection[Path] = (),
+    selection: Selection = EVERYTHING,
+    delete: bool = False,
+    follow_links: bool = False,
+    downloads: bool = True,
 ) -> Sending:
-    """`path` is a file or a folder, and goes under the key prefix."""
-    found = await on_disk(lambda: _scan(path, prefix, follow_links, skip))
+    """`path` is a file or a folder, and goes under the key prefix.
+
+    Where an object's checksum cannot tell whether it differs, it is fetched, or without `downloads` replaced.
+    """
+    found, left_out = await on_disk(lambda: _scan(path, prefix, follow_links, skip, selection))
     names = {prefix + LOCALE.text(name): name for name in found.files}
     check_paths(names, "")
     present, others = await _listing(head, prefix, names, delete)
@@ -44,11 +58,14 @@ async def sending(
         return replace(file, path=os.path.realpath(file.path))
 
     files = await on_disk(lambda: {key: local(key, name) for key, name in names.items()})
-    writes = await differing(files, present.values(), None)
-    return Sending(Edits(writes, others), len(files) - len(writes), len(present))
+    writes = await differing(files, present.values(), head if downloads else None)
+    return Sending(Edits(writes, others), len(files) - len(writes), len(present), left_out)
 
 
-def _scan(path: Path, prefix: str, follow_links: bool, skip: Collection[Path]) -> Scan:
+def _scan(
+    path: Path, prefix: str, follow_links: bool, skip: Collection[Path], selection: Selection
+) -> tuple[Scan, list[str]]:
+    left_out = []
     if path.is_file():
         found = Scan(path.absolute().parent, LOCALE, {path.name: Status.of(path.stat())})
     elif path.is_dir():
@@ -57,17 +74,22 @@ def _scan(path: Path, prefix: str, follow_links: bool, skip: Collection[Path]) -
         skipped = {LOCALE.text(each.relative_to(root).as_posix()) for each in inside}
 
         def ignores(name: str) -> bool:
-            return (prefix + name).startswith(RESERVED) or name.removesuffix("/") in skipped
+            if (prefix + name).startswith(RESERVED) or name.removesuffix("/") in skipped:
+                return True
+            is_unwanted = selection.excludes(name) if is_marker(name) else name not in selection
+            left_out.extend([name] * is_unwanted)
+            return is_unwanted
 
         found = scan(root, ignores, LOCALE, follow=follow_links)
     else:
         raise UsageError(f"{path} is neither a file nor a folder. Check the path.")
     if found.problems:
         has_links = not follow_links and "is a link" in found.problems.values()
-        way_out = "Add --follow-links to send what links lead to." if has_links else "Move them away."
-        raise UsageError(f"In {path}, {listed(found.problems)}. Nothing was sent. {way_out}")
+        way_out = ", or send what links lead to with `perago put --follow-links`" * has_links
+        reason = f"In {path}, {listed(found.problems)}. Nothing was sent. Move them away{way_out}."
+        raise PeragoError(reason, code="unpublishable_file")
     found.check(found.files, prefix)
-    return found
+    return found, left_out
 
 
 async def _listing(
@@ -92,9 +114,9 @@ async def _listing(
                 if not whole:
                     break
     if clashes:
-        raise UsageError(
+        raise PeragoError(
             f"On {head.location}, {listed(clashes)}, and would have to be both a file and a folder. Nothing "
-            "was sent. Choose another --prefix, or put the folder above it with --delete.",
+            "was sent. Choose another place, or `perago put --delete` the folder above it.",
             code="unusable_key",
         )
     return present, others

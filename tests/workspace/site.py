@@ -14,6 +14,7 @@ from perago_runtime.protocol.publishing.head_fence import HeadFence
 from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.workspace.folders import Folders
+from perago_runtime.workspace.sending import sending
 
 
 def tree(folder):
@@ -136,3 +137,7 @@ class Site:
         """The folders of files in the cache, oldest first."""
         slots = sorted((self.root / "cache").iterdir(), key=lambda slot: int(slot.name.split(".")[2]))
         return [slot / "files" for slot in slots]
+
+
+async def additions(*arguments, **options):
+    return (await sending(*arguments, **options)).edits

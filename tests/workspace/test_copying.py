@@ -3,8 +3,8 @@ import os
 import pytest
 
 from perago_runtime.errors import Unavailable, UsageError
-from perago_runtime.workspace.copying import additions, copy_out
-from tests.workspace.site import Spy, tree, write
+from perago_runtime.workspace.copying import copy_out
+from tests.workspace.site import Spy, additions, tree, write
 
 
 async def test_additions_are_the_files_that_differ_and_never_a_delete(site, tmp_path):

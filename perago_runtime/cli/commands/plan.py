@@ -4,11 +4,8 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Annotated
 
-import typer
-
-from perago_runtime.cli.arguments import AsJson, Embedded, On, Params, Target
+from perago_runtime.cli.arguments import AsJson, Embedded, On, Params, Ref, Target
 from perago_runtime.cli.code import open_code
 from perago_runtime.cli.drawing import table
 from perago_runtime.cli.frame import open_backends
@@ -28,9 +25,7 @@ _OUTCOMES = {"run": "to run", "maybe": "maybe", "remove": "to remove", "fail": "
 async def plan(
     target: Target,
     on: On = None,
-    ref: Annotated[
-        str | None, typer.Option(help="The commit or tag to start from. Default: the head.")
-    ] = None,
+    ref: Ref = None,
     params: Params = None,
     as_json: AsJson = False,
     embedded: Embedded = False,

@@ -59,7 +59,13 @@ async def put(
         repository, settings = backends.repository(where.repository), backends.settings
         head = Source(repository, where, await repository.head(where.branch))
         found = await sending(
-            source, head, folder, delete=delete, follow_links=follow_links, skip=settings.ours
+            source,
+            head,
+            folder,
+            delete=delete,
+            follow_links=follow_links,
+            skip=settings.ours,
+            downloads=False,
         )
         edits, commit = found.edits, head.commit
         if edits.deletes and not (found.stay or allow_empty):

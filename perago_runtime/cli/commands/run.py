@@ -57,10 +57,11 @@ from perago_runtime.workflows.steering.program import (
     program_of,
     wishes_input,
 )
-from perago_runtime.workspace.copying import additions, copy_out
+from perago_runtime.workspace.copying import copy_out
 from perago_runtime.workspace.folders import Folders
 from perago_runtime.workspace.paths.encoding import LOCALE
 from perago_runtime.workspace.paths.keys import listed
+from perago_runtime.workspace.sending import sending
 
 MOST_SLOTS = 8
 
@@ -215,17 +216,12 @@ async def _input_commit(
     head = Source(repository, location, await repository.head(location.branch))
     if files is None:
         return head.commit
-    left_out: list[str] = []
-    edits = await additions(
-        files,
-        head,
-        key_prefix(prefix),
-        skip=backends.settings.ours,
-        selection=selection,
-        on_left_out=left_out.extend,
-    )
-    if left_out:
-        note(f"--from leaves out {listed(dict.fromkeys(left_out, ''))}, as `include` and `exclude` say.")
+    found = await sending(files, head, key_prefix(prefix), skip=backends.settings.ours, selection=selection)
+    if found.left_out:
+        note(
+            f"--from leaves out {listed(dict.fromkeys(found.left_out, ''))}, as `include` and `exclude` say."
+        )
+    edits = found.edits
     message = f"Add {counted(len(edits.writes), 'file')} from {LOCALE.text(files.resolve().name)}"
     warn_of_private(edits.writes, "--from")
     commit = await publish_unattended(

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from perago_runtime.cli.arguments import AsJson, Delete, Embedded, LocationArgument
+from perago_runtime.cli.arguments import AsJson, Delete, Embedded, LocationArgument, Ref
 from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import coloured, others_words, print_json, say
 from perago_runtime.ports.names import Location, key_prefix, short
@@ -53,7 +53,7 @@ async def show(
 async def checkout(
     location: LocationArgument,
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where the files go.")],
-    ref: Annotated[str | None, typer.Option(help="A commit or tag. Default: the head.")] = None,
+    ref: Ref = None,
     prefix: Annotated[str, typer.Option(help="Only this folder of the repository.")] = "/",
     delete: Delete = False,
     as_json: AsJson = False,

@@ -18,6 +18,7 @@ from perago_runtime.cli.arguments import (
     Labels,
     On,
     Params,
+    Ref,
     Target,
     Wait,
     read_labels,
@@ -48,9 +49,7 @@ HINT_AFTER = 10.0
 async def submit(
     target: Target,
     on: On = None,
-    ref: Annotated[
-        str | None, typer.Option(help="The commit or tag to start from. Default: the head.")
-    ] = None,
+    ref: Ref = None,
     params: Params = None,
     wait: Wait = False,
     domain: Domain = None,

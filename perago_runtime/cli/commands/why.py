@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from perago_runtime.authoring.places.filling import label
-from perago_runtime.cli.arguments import AsJson, Embedded, LocationArgument
+from perago_runtime.cli.arguments import AsJson, Embedded, LocationArgument, Ref
 from perago_runtime.cli.frame import open_backends
 from perago_runtime.cli.output import print_json
 from perago_runtime.ports.names import Location, short
@@ -23,7 +23,7 @@ from perago_runtime.workspace.paths.encoding import LOCALE
 async def why(
     location: LocationArgument,
     path: Annotated[str, typer.Argument(metavar="PATH", help="A file or a folder, from the root.")],
-    ref: Annotated[str | None, typer.Option(help="A commit or tag. Default: the head.")] = None,
+    ref: Ref = None,
     as_json: AsJson = False,
     embedded: Embedded = False,
 ) -> None:

@@ -2,8 +2,9 @@ import asyncio
 
 import pytest
 
-from perago_runtime.backends.lakefs.transfers.pace import Pace, each
+from perago_runtime.backends.lakefs.transfers.pace import Pace
 from perago_runtime.backends.network import Throttled
+from perago_runtime.ports.clock import side_by_side
 
 pytestmark = pytest.mark.usefixtures("quick_retries")
 
@@ -30,7 +31,7 @@ class Server:
 
 
 async def send(pace, server, count):
-    await each(range(count), lambda _: pace.send(server.request), 200)
+    await side_by_side(lambda _: pace.send(server.request), range(count), 200)
 
 
 async def test_it_backs_off_to_what_the_server_takes_and_recovers_after():

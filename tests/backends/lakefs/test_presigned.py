@@ -10,8 +10,7 @@ import httpx
 import pytest
 
 from perago_runtime.errors import Unavailable
-from perago_runtime.workspace.copying import additions
-from tests.workspace.site import write
+from tests.workspace.site import additions, write
 
 OBJECTS = "/objects$"
 SMALL_PARTS = {"direct_from": 50_000, "part_size": 100_000}

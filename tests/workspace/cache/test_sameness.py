@@ -9,9 +9,8 @@ from dataclasses import replace
 
 import pytest
 
-from perago_runtime.workspace.copying import additions
 from perago_runtime.workspace.folders import Folders
-from tests.workspace.site import Spy, write
+from tests.workspace.site import Spy, additions, write
 
 DAY = 86400
 THEN = 1_600_000_000

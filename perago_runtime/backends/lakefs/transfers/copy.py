@@ -14,9 +14,9 @@ from perago_runtime.backends.lakefs.objects import Labels, read_entry
 from perago_runtime.backends.lakefs.transfers.channel import Channel
 from perago_runtime.backends.lakefs.transfers.download import download
 from perago_runtime.backends.lakefs.transfers.multipart import SERVER_SECONDS, Multipart
-from perago_runtime.backends.lakefs.transfers.pace import each
 from perago_runtime.backends.lakefs.transfers.upload import upload
 from perago_runtime.errors import NotFound, PeragoError
+from perago_runtime.ports.clock import side_by_side
 from perago_runtime.ports.store import CommitId, LocalFile
 
 _MISREAD = re.compile(r"s3://.*[%+?]", re.DOTALL)
@@ -46,8 +46,8 @@ async def copy(
                 raise
             left.append(key)  # Such as an import from a bucket that can be read, but not copied from.
 
-    await each(keys, copy_one, channel.pace.most)
-    await each(left, job.through_here, _MOVES_AT_A_TIME)
+    await side_by_side(copy_one, keys, channel.pace.most)
+    await side_by_side(job.through_here, left, _MOVES_AT_A_TIME)
 
 
 @dataclass(frozen=True, slots=True)

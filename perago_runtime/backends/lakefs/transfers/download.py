@@ -12,8 +12,8 @@ from aiohttp import ClientResponse
 
 from perago_runtime.backends.lakefs.failures import Failures, StorageFailure, StorageFailures
 from perago_runtime.backends.lakefs.transfers.channel import Channel, PresignedUrl, Storage, spans
-from perago_runtime.backends.lakefs.transfers.pace import each
 from perago_runtime.errors import Rejected, Unavailable
+from perago_runtime.ports.clock import side_by_side
 from perago_runtime.ports.store import CommitId, Entry
 from perago_runtime.workspace.disk import NEW_FILE, Opened, write_at
 from perago_runtime.workspace.progress import Meter
@@ -32,7 +32,7 @@ async def download(channel: Channel, repository: str, commit: CommitId, files: M
     with Meter("Downloading", len(files), sum(sizes)) as meter:
         # Large files first, so that none is left to run on alone at the end.
         ordered = sorted(files.items(), key=lambda file: file[1].size <= channel.tuning.part_size)
-        await each(ordered, fetch, channel.pace.most)
+        await side_by_side(fetch, ordered, channel.pace.most)
 
 
 @dataclass(slots=True)
@@ -67,7 +67,7 @@ class _Download:
             )
 
         if size:
-            await each(spans(size, tuning.part_size), fetch, tuning.parts)
+            await side_by_side(fetch, spans(size, tuning.part_size), tuning.parts)
         else:
             with self._opened():
                 pass

@@ -11,8 +11,8 @@ from urllib.parse import quote
 from perago_runtime.backends.lakefs.http import timeouts
 from perago_runtime.backends.lakefs.objects import Labels
 from perago_runtime.backends.lakefs.transfers.channel import Channel, spans
-from perago_runtime.backends.lakefs.transfers.pace import each
 from perago_runtime.errors import PeragoError
+from perago_runtime.ports.clock import side_by_side
 
 MAX_PARTS = 10_000
 SERVER_SECONDS = 600.0
@@ -57,7 +57,7 @@ class Multipart:
             etags[part[0]] = await send(*part)
 
         try:
-            await each(parts, send_part, channel.tuning.parts)
+            await side_by_side(send_part, parts, channel.tuning.parts)
             listed = [{"part_number": number, "etag": etags[number]} for number, _ in parts]
             return await channel.pace.send(lambda: self._complete({"parts": listed, **labels.json()}))
         except BaseException:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from perago_runtime.backends.network import Throttled, retrying
@@ -83,21 +83,3 @@ class Pace:
             if not turn.cancelled():
                 self._under_way += 1
                 turn.set_result(None)
-
-
-async def each(items: Collection[T], work: Callable[[T], Awaitable[None]], at_a_time: int) -> None:
-    """The first failure stops the rest."""
-    pending = iter(items)
-
-    async def take_turns() -> None:
-        for item in pending:
-            await work(item)
-
-    if len(items) <= 1:
-        return await take_turns()
-    try:
-        async with asyncio.TaskGroup() as group:
-            for _ in range(min(at_a_time, len(items))):
-                group.create_task(take_turns())
-    except ExceptionGroup as failures:
-        raise failures.exceptions[0] from None

@@ -7,10 +7,10 @@ from collections.abc import Collection, Mapping
 from perago_runtime.backends.lakefs.transfers.channel import Channel
 from perago_runtime.backends.lakefs.transfers.copy import copy
 from perago_runtime.backends.lakefs.transfers.download import download
-from perago_runtime.backends.lakefs.transfers.pace import each
 from perago_runtime.backends.lakefs.transfers.side_loop import SideLoop
 from perago_runtime.backends.lakefs.transfers.upload import upload
 from perago_runtime.errors import Rejected, Unavailable
+from perago_runtime.ports.clock import side_by_side
 from perago_runtime.ports.store import CommitId, Entry, LocalFile
 
 DELETE_BATCH = 1000
@@ -60,4 +60,4 @@ async def _delete(channel: Channel, repository: str, branch: str, keys: list[str
             )
 
     batches = [keys[at : at + DELETE_BATCH] for at in range(0, len(keys), DELETE_BATCH)]
-    await each(batches, lambda batch: channel.pace.send(lambda: post(batch)), _DELETES_AT_A_TIME)
+    await side_by_side(lambda batch: channel.pace.send(lambda: post(batch)), batches, _DELETES_AT_A_TIME)

@@ -12,7 +12,7 @@ from perago_runtime.backends.lakefs.objects import Labels
 from perago_runtime.backends.lakefs.transfers.body import Body
 from perago_runtime.backends.lakefs.transfers.channel import Channel, PresignedUrl, Storage
 from perago_runtime.backends.lakefs.transfers.multipart import Multipart
-from perago_runtime.backends.lakefs.transfers.pace import each
+from perago_runtime.ports.clock import side_by_side
 from perago_runtime.ports.store import LocalFile, size_of
 from perago_runtime.workspace.progress import Meter
 
@@ -36,7 +36,7 @@ async def upload(
         meter.advance(files=1)
 
     with Meter("Uploading", len(files), sum(sizes)) as meter:
-        await each(sorted(files, key=lambda key: -size_of(files[key])), send, channel.pace.most)
+        await side_by_side(send, sorted(files, key=lambda key: -size_of(files[key])), channel.pace.most)
 
 
 @dataclass(slots=True)
