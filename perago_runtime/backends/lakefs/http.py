@@ -70,10 +70,17 @@ class Http:
     async def _open(
         self, method: str, url: str, subject: str, failures: Failures, options: dict[str, Any]
     ) -> AsyncIterator[aiohttp.ClientResponse]:
-        session = self._session = self._session or self._new_session()
+        self._session = self._session or aiohttp.ClientSession(
+            timeout=timeouts(self._stall),
+            cookie_jar=aiohttp.DummyCookieJar(),
+            # An object that is stored with a Content-Encoding must arrive as it is stored.
+            headers={"Accept-Encoding": "identity"},
+            auto_decompress=False,
+            read_bufsize=64 * 1024,
+        )
         try:
             # Taken as it is: yarl would otherwise tidy keys such as "a/../b" or "%41", and break signatures.
-            async with session.request(
+            async with self._session.request(
                 method, URL(url, encoded=True), allow_redirects=False, **options
             ) as reply:
                 if reply.status >= 300:
@@ -82,16 +89,6 @@ class Http:
                 yield reply
         except (aiohttp.ClientError, TimeoutError) as error:
             raise failures.no_answer(f"{root_cause(error)}, for {subject}") from None
-
-    def _new_session(self) -> aiohttp.ClientSession:
-        return aiohttp.ClientSession(
-            timeout=timeouts(self._stall),
-            cookie_jar=aiohttp.DummyCookieJar(),
-            # An object that is stored with a Content-Encoding must arrive as it is stored.
-            headers={"Accept-Encoding": "identity"},
-            auto_decompress=False,
-            read_bufsize=64 * 1024,
-        )
 
     async def json(self, method: str, path: str, subject: str, **options: Any) -> Any:
         """One request, sent once."""

@@ -16,7 +16,11 @@ from perago_runtime.backends.lakefs.globs import rule_matches
 from perago_runtime.backends.lakefs.http import Http, timeouts
 from perago_runtime.backends.lakefs.objects import read_entry
 from perago_runtime.backends.lakefs.transfers.channel import Channel, Tuning
-from perago_runtime.backends.lakefs.transfers.transfer import Transfer
+from perago_runtime.backends.lakefs.transfers.copy import copy
+from perago_runtime.backends.lakefs.transfers.delete import delete
+from perago_runtime.backends.lakefs.transfers.download import download
+from perago_runtime.backends.lakefs.transfers.side_loop import SideLoop
+from perago_runtime.backends.lakefs.transfers.upload import upload
 from perago_runtime.backends.network import retrying
 from perago_runtime.errors import NotFound, Rejected, UsageError
 from perago_runtime.ports.names import check_branch, check_repository
@@ -39,11 +43,12 @@ class LakeFSStore:
         keys = settings.lakefs_key.get_secret_value(), settings.lakefs_secret.get_secret_value()
         self._http = Http(url, *keys)
         tuning = tuning or Tuning()
-        self._transfer = Transfer(Channel(Http(url, *keys, tuning.stall_seconds), settings.presign, tuning))
+        self._channel = Channel(Http(url, *keys, tuning.stall_seconds), settings.presign, tuning)
+        self._loop = SideLoop()
 
     def repository(self, name: str) -> LakeFSRepository:
         check_repository(name)
-        return LakeFSRepository(name, self._http, self._transfer)
+        return LakeFSRepository(name, self._http, self._channel, self._loop)
 
     async def check(self) -> str:
         try:
@@ -54,17 +59,17 @@ class LakeFSStore:
 
     async def close(self) -> None:
         await self._http.close()
-        await self._transfer.close()
+        await self._loop.close(self._channel.http.close)
 
 
 class LakeFSRepository:
     always_fenced = False
 
-    def __init__(self, name: str, http: Http, transfer: Transfer) -> None:
+    def __init__(self, name: str, http: Http, channel: Channel, loop: SideLoop) -> None:
         self.name = name
         self._http = http
         self._root = f"/repositories/{name}"
-        self._transfer = transfer
+        self._channel, self._loop = channel, loop
 
     def address(self, commit: CommitId, path: str) -> str:
         return f"lakefs://{self.name}/{commit}/{path}"
@@ -144,16 +149,16 @@ class LakeFSRepository:
         return await retrying(get)
 
     async def download(self, commit: CommitId, files: Mapping[str, Entry]) -> None:
-        await self._transfer.download(self.name, commit, files)
+        await self._loop.run(lambda: download(self._channel, self.name, commit, files))
 
     async def upload(self, branch: str, files: Mapping[str, LocalFile | bytes]) -> dict[str, str]:
-        return await self._transfer.upload(self.name, branch, files)
+        return await self._loop.run(lambda: upload(self._channel, self.name, branch, files))
 
     async def copy(self, source: CommitId, keys: Collection[str], branch: str) -> None:
-        await self._transfer.copy(self.name, source, keys, branch)
+        await self._loop.run(lambda: copy(self._channel, self.name, source, keys, branch))
 
     async def delete(self, branch: str, keys: Collection[str]) -> None:
-        await self._transfer.delete(self.name, branch, keys)
+        await self._loop.run(lambda: delete(self._channel, self.name, branch, list(keys)))
 
     async def commit(self, branch: str, message: str, metadata: Mapping[str, str] | None = None) -> CommitId:
         path = f"{self._root}/branches/{branch}/commits"

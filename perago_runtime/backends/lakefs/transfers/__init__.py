@@ -1,1 +1,1 @@
-"""Moving objects' bytes, many at a time. Start with `transfer.py`."""
+"""Moving objects' bytes, many at a time. Start with `channel.py`."""

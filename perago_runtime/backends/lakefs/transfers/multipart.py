@@ -51,14 +51,9 @@ class Multipart:
         self.path += "/" + quote(begun["upload_id"], safe="")
         self.address = {"physical_address": begun["physical_address"]}
         self.urls = begun.get("presigned_urls") or []
-        etags = {}
-
-        async def send_part(part: tuple[int, range]) -> None:
-            etags[part[0]] = await send(*part)
-
         try:
-            await side_by_side(send_part, parts, channel.tuning.parts)
-            listed = [{"part_number": number, "etag": etags[number]} for number, _ in parts]
+            etags = await side_by_side(lambda part: send(*part), parts, channel.tuning.parts)
+            listed = [{"part_number": number, "etag": etag} for number, etag in enumerate(etags, start=1)]
             return await channel.pace.send(lambda: self._complete({"parts": listed, **labels.json()}))
         except BaseException:
             with suppress(PeragoError, TimeoutError):  # Parts that are left behind are paid for.

@@ -10,11 +10,12 @@ import asyncio
 import threading
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, TypeVar
 
 from perago_runtime.threads import seen_through
 
-Work = Callable[[], Coroutine[Any, Any, None]]
+T = TypeVar("T")
+Work = Callable[[], Coroutine[Any, Any, T]]
 
 
 class SideLoop:
@@ -23,28 +24,28 @@ class SideLoop:
     def __init__(self) -> None:
         self._loop: asyncio.AbstractEventLoop | None = None
 
-    async def run(self, work: Work) -> None:
+    async def run(self, work: Work[T]) -> T:
         """Cancellation is passed on, and this ends only when the work has."""
         loop = self._loop = self._loop or _started()
-        outcome: Future[None] = Future()
-        tasks: list[asyncio.Task[None]] = []
+        outcome: Future[T] = Future()
+        tasks: list[asyncio.Task[T]] = []
 
-        def end(task: asyncio.Task[None]) -> None:
-            if not task.cancelled() and (error := task.exception()):
-                outcome.set_exception(error)
-            elif task.cancelled():
+        def end(task: asyncio.Task[T]) -> None:
+            if task.cancelled():
                 outcome.cancel()
+            elif error := task.exception():
+                outcome.set_exception(error)
             else:
-                outcome.set_result(None)
+                outcome.set_result(task.result())
 
         def begin() -> None:
             tasks.append(loop.create_task(work()))
             tasks[0].add_done_callback(end)
 
         loop.call_soon_threadsafe(begin)
-        await seen_through(outcome, lambda: loop.call_soon_threadsafe(lambda: tasks[0].cancel()))
+        return await seen_through(outcome, lambda: loop.call_soon_threadsafe(lambda: tasks[0].cancel()))
 
-    async def close(self, last: Work) -> None:
+    async def close(self, last: Work[None]) -> None:
         async def end() -> None:
             if others := asyncio.all_tasks() - {asyncio.current_task()}:
                 for task in others:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,25 +18,23 @@ from perago_runtime.workspace.progress import Meter
 
 
 async def upload(
-    channel: Channel,
-    repository: str,
-    branch: str,
-    files: Mapping[str, LocalFile | bytes],
-    on_stored: Callable[[str, str], None] = lambda key, checksum: None,
-) -> None:
+    channel: Channel, repository: str, branch: str, files: Mapping[str, LocalFile | bytes]
+) -> dict[str, str]:
+    """Returns the new objects' checksums, by key."""
     sizes = [size_of(file) for file in files.values()]
     storage = await channel.storage_for(repository, max(sizes, default=0))
 
-    async def send(key: str) -> None:
+    async def send(key: str) -> tuple[str, str]:
         file = files[key]
         stored = await _Upload(channel, storage, repository, branch, key, file, meter).run()
-        on_stored(key, stored["checksum"])
         if isinstance(file, LocalFile) and file.on_stored:
             file.on_stored(key, stored["checksum"])
         meter.advance(files=1)
+        return key, stored["checksum"]
 
     with Meter("Uploading", len(files), sum(sizes)) as meter:
-        await side_by_side(send, sorted(files, key=lambda key: -size_of(files[key])), channel.pace.most)
+        largest_first = sorted(files, key=lambda key: -size_of(files[key]))
+        return dict(await side_by_side(send, largest_first, channel.pace.most))
 
 
 @dataclass(slots=True)
