@@ -7,7 +7,7 @@ import json
 import re
 from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote, urlencode
 
 import aiohttp
@@ -27,6 +27,8 @@ from perago_runtime.errors import NotFound, PeragoError, Rejected, Unauthorized,
 from perago_runtime.settings import Settings
 from perago_runtime.text import printable, public_url
 from perago_runtime.threads import in_thread
+
+T = TypeVar("T")
 
 CALL_SECONDS = 10.0
 IDLE_SECONDS = 5.0
@@ -88,8 +90,12 @@ class Api:
         """A request that is safe to repeat."""
         return await retrying(lambda: self.send(method, path, query=query, body=body))
 
+    async def get(self, kind: type[T], path: str, **query: object) -> T:
+        """A reply of any other `kind` came from something else at that URL."""
+        return self.expect(kind, await self.insist("GET", path, query=query))
+
     async def administer(self, method: str, path: str, body: object) -> Any:
-        """The same, through the SDK."""
+        """Like `insist`, through the SDK."""
         from perago_runtime.backends.conductor import sdk
 
         async def request(headers: Mapping[str, str]) -> Reply:
@@ -109,7 +115,7 @@ class Api:
     def unreachable(self, cause: str) -> Unavailable:
         return unreachable("Conductor", self.url, "CONDUCTOR_SERVER_URL", cause)
 
-    def expect(self, kind: type, reply: Any) -> Any:
+    def expect(self, kind: type[T], reply: object) -> T:
         if not isinstance(reply, kind):
             raise self.unreachable("the reply is not Conductor's")
         return reply

@@ -95,4 +95,4 @@ async def accepts(api: Api, payload: Json, name: str) -> bool:
 
 
 async def _hits(api: Api, query: Mapping[str, object]) -> list[Any]:
-    return api.expect(dict, await api.insist("GET", "/workflow/search", query=query)).get("results") or []
+    return (await api.get(dict, "/workflow/search", **query)).get("results") or []

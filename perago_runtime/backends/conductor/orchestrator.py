@@ -70,23 +70,21 @@ class ConductorOrchestrator:
         await self._api.send("POST", f"/tasks/{_segment(delivery.task.id)}/log", body=storable(text))
 
     async def run(self, workflow_id: str) -> Run:
-        reply = await self._api.insist(
-            "GET", f"/workflow/{_segment(workflow_id)}", query={"includeTasks": "true"}
-        )
-        return read_run(await self._payloads.restore(self._api.expect(dict, reply)))
+        reply = await self._api.get(dict, f"/workflow/{_segment(workflow_id)}", includeTasks="true")
+        return read_run(await self._payloads.restore(reply))
 
     async def task(self, task_id: str) -> TaskRecord:
-        reply = await self._api.insist("GET", f"/tasks/{_segment(task_id)}")
-        return read_task(await self._payloads.restore(self._api.expect(dict, reply)))
+        reply = await self._api.get(dict, f"/tasks/{_segment(task_id)}")
+        return read_task(await self._payloads.restore(reply))
 
     async def run_status(self, workflow_id: str) -> str:
-        reply = await self._api.insist("GET", f"/workflow/{_segment(workflow_id)}/status")
-        return str(self._api.expect(str, self._api.expect(dict, reply).get("status")))
+        reply = await self._api.get(dict, f"/workflow/{_segment(workflow_id)}/status")
+        return self._api.expect(str, reply.get("status"))
 
     async def tasks_after(self, workflow_id: str, count: int) -> list[TaskRecord]:
-        query = {"start": count, "count": ALL_TASKS}
-        reply = await self._api.insist("GET", f"/workflow/{_segment(workflow_id)}/tasks", query=query)
-        return list(map(read_task, self._api.expect(list, self._api.expect(dict, reply).get("results"))))
+        path = f"/workflow/{_segment(workflow_id)}/tasks"
+        reply = await self._api.get(dict, path, start=count, count=ALL_TASKS)
+        return list(map(read_task, self._api.expect(list, reply.get("results"))))
 
     async def register(self, taskdefs: Sequence[Json]) -> None:
         if taskdefs:
@@ -115,9 +113,7 @@ class ConductorOrchestrator:
         return await self._document(f"/metadata/workflow/{_segment(name)}", version=version)
 
     async def workflow_names(self) -> set[str]:
-        return set(
-            self._api.expect(dict, await self._api.insist("GET", "/metadata/workflow/names-and-versions"))
-        )
+        return set(await self._api.get(dict, "/metadata/workflow/names-and-versions"))
 
     async def schedule(self, name: str) -> Json | None:
         return await self._document(f"/scheduler/schedules/{_segment(name)}")
@@ -169,14 +165,11 @@ class ConductorOrchestrator:
             await asyncio.sleep(0.5)
 
     async def running(self, name: str) -> list[str]:
-        return list(
-            self._api.expect(list, await self._api.insist("GET", f"/workflow/running/{_segment(name)}"))
-        )
+        return await self._api.get(list, f"/workflow/running/{_segment(name)}")
 
     async def correlated(self, name: str, correlation: str) -> list[Run]:
         path = f"/workflow/{_segment(name)}/correlated/{_segment(correlation)}"
-        reply = await self._api.insist("GET", path, query={"includeClosed": "true"})
-        return list(map(read_run, self._api.expect(list, reply)))
+        return list(map(read_run, await self._api.get(list, path, includeClosed="true")))
 
     def search(
         self, *, name: str | None = None, statuses: Collection[str] = (), mentions: Run | None = None
@@ -250,7 +243,7 @@ class ConductorOrchestrator:
             reply = await self._api.insist("GET", path, query=query)
         except NotFound:
             return None
-        return dict(self._api.expect(dict, reply)) if reply else None
+        return self._api.expect(dict, reply) if reply else None
 
 
 def _segment(text: str) -> str:
