@@ -28,16 +28,11 @@ class Blobs:
             for key, file in files.items():
                 heed_cancellation()
                 checksum = self._put(file, meter)
-                if isinstance(file, Labelled):
-                    entries[key] = Entry(key, len(file), checksum, False, file.content_type, file.metadata)
-                elif isinstance(file, bytes):
-                    entries[key] = Entry(key, len(file), checksum)
-                else:
-                    entries[key] = Entry(
-                        key, file.size, checksum, file.executable, file.content_type, file.metadata
-                    )
-                    if file.on_stored:
-                        file.on_stored(key, checksum)
+                executable = isinstance(file, LocalFile) and file.executable
+                labels = (file.content_type, file.metadata) if isinstance(file, LocalFile | Labelled) else ()
+                entries[key] = Entry(key, size_of(file), checksum, executable, *labels)
+                if isinstance(file, LocalFile) and file.on_stored:
+                    file.on_stored(key, checksum)
                 meter.advance(files=1)
         self._settle()
         return entries

@@ -12,7 +12,7 @@ from perago_runtime.authoring.declaring.taskdef import retry_delay
 from perago_runtime.backends.embedded import tasks
 from perago_runtime.backends.embedded.tasks import Document
 from perago_runtime.errors import NotFound, Rejected
-from perago_runtime.ports.orchestrator import OPEN_TASK
+from perago_runtime.ports.orchestrator import OPEN_RUN, OPEN_TASK
 
 Start = Callable[[Document], str]
 """Starts a registered workflow from Conductor's StartWorkflowRequest, and returns the run's id."""
@@ -53,6 +53,11 @@ def end(run: Document, status: str, reason: str | None, now: int) -> None:
         run["output"] = tasks.filled(template, run)
     else:
         run["output"] = dict(run["tasks"][-1]["outputData"]) if run["tasks"] else {}
+
+
+def terminate(run: Document, reason: str, now: int) -> None:
+    if run["status"] in OPEN_RUN:
+        end(run, "TERMINATED", reason, now)
 
 
 def resume(run: Document, now: int) -> None:
@@ -122,11 +127,9 @@ class _Pass:
         if self._is_due(task):
             reason = f"No heartbeat came for {task['responseTimeoutSeconds']} s."
             task.update(status="TIMED_OUT", endTime=self._now, reasonForIncompletion=reason)
-        if task["status"] in ("FAILED", "TIMED_OUT") and task["retryCount"] < tasks.control(
-            task, "retryCount", 3
-        ):
-            delay = retry_delay(task["workflowTask"].get("taskDefinition") or {}, task["retryCount"])
-            task = tasks.retry(self._run, task, self._now, delay=delay)
+        taskdef, retries = tasks.taskdef(task["workflowTask"]), task["retryCount"]
+        if task["status"] in ("FAILED", "TIMED_OUT") and retries < taskdef.get("retryCount", 3):
+            task = tasks.retry(self._run, task, self._now, delay=retry_delay(taskdef, retries))
             self._latest[task["referenceTaskName"]] = task
         return task
 

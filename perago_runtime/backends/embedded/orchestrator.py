@@ -190,11 +190,7 @@ class EmbeddedOrchestrator:
         await self.run_status(workflow_id)
 
     async def terminate(self, workflow_id: str, reason: str) -> None:
-        def terminate(run: Document) -> None:
-            if run["status"] in OPEN_RUN:
-                engine.end(run, "TERMINATED", reason, millis())
-
-        await self._change(workflow_id, terminate)
+        await self._change(workflow_id, lambda run: engine.terminate(run, reason, millis()))
 
     @asynccontextmanager
     async def own_domain(self) -> AsyncIterator[str]:
@@ -257,8 +253,7 @@ def _abandon(runs: Runs, domain: str, reason: str) -> None:
     """A domain's only worker is gone. Its open runs end, and any worker may serve a retry of them."""
 
     def leave(run: Document) -> None:
-        if run["status"] in OPEN_RUN:
-            engine.end(run, "TERMINATED", reason, millis())
+        engine.terminate(run, reason, millis())
         run["taskToDomain"] = {}
 
     while ids := runs.column("SELECT id FROM runs WHERE domain = ?", domain):

@@ -44,7 +44,7 @@ def schedule(run: Document, step: Document, now: int) -> Document:
         "outputData": {},
     }
     if simple:
-        task["responseTimeoutSeconds"] = control(task, "responseTimeoutSeconds", DEFAULT_RESPONSE_SECONDS)
+        task["responseTimeoutSeconds"] = taskdef(step).get("responseTimeoutSeconds", DEFAULT_RESPONSE_SECONDS)
     else:
         task["startTime"] = now
     run["tasks"].append(task)
@@ -70,5 +70,5 @@ def deadline(task: Document) -> int | None:
     return int(task["updateTime"] + 1000 * task["responseTimeoutSeconds"])
 
 
-def control(task: Document, name: str, default: Any) -> Any:
-    return (task["workflowTask"].get("taskDefinition") or {}).get(name, default)
+def taskdef(step: Document) -> Document:
+    return step.get("taskDefinition") or {}
