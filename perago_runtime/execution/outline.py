@@ -55,18 +55,6 @@ class TaskOutline:
     identity: str
     """What a record knows its code by."""
 
-    @property
-    def timeouts(self) -> dict[str, object]:
-        """Under the names that a TaskDef has for them."""
-        timeout = self.controls.timeout
-        return {
-            "responseTimeoutSeconds": timeout.response_seconds,
-            "timeoutSeconds": timeout.seconds,
-            "totalTimeoutSeconds": timeout.total_seconds,
-            "pollTimeoutSeconds": timeout.poll_seconds,
-            "timeoutPolicy": timeout.policy,
-        }
-
 
 @dataclass(frozen=True)
 class WorkflowOutline:

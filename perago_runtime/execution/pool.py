@@ -113,7 +113,10 @@ class Children:
         """The worker is stopping: replace no process, and give cancelled functions at most `notice`."""
         self._notice, self._seats = min(self._notice, notice), 0
 
-    async def aclose(self) -> None:
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
         self._seats = 0
         seconds = EXIT_SECONDS if self._notice else 0.25
         leaving = [process.leave(seconds) for process in self._idle if self._is_ready(process)]
@@ -123,12 +126,6 @@ class Children:
             for life in (*self._starts.values(), *self._lives):
                 life.cancel()
             await asyncio.gather(*self._starts.values(), *self._lives, return_exceptions=True)
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.aclose()
 
     @asynccontextmanager
     async def _taken(self, *, unused: bool, uses: bool = False) -> AsyncIterator[Process]:

@@ -145,10 +145,8 @@ class _Calls:
 
     async def make(self, turn: Turn) -> Made:
         assignment, job = self.assignment, self.job
-        context = {
-            **context_of(assignment.delivery, assignment.run, assignment.directions, assignment.wishes),
-            **turn.context,
-        }
+        context = context_of(assignment.delivery, assignment.run, assignment.directions, assignment.wishes)
+        context.update(turn.context)
         self.log.begin(turn.label)
 
         async def call(folder: str | None, inputs: dict[str, str | None]) -> Json:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import asyncio
 from collections.abc import Iterable, Mapping, Sequence
 
+from perago_runtime.authoring.declaring.taskdef import timeout_fields
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import UsageError
 from perago_runtime.execution.outline import TaskOutline
+from perago_runtime.ports.clock import side_by_side
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import Json
 from perago_runtime.protocol.job import Job
@@ -37,13 +38,7 @@ async def check_servers(backends: Backends, jobs: Mapping[str, Job]) -> dict[str
     await backends.orchestrator.check()
     if uses_store(jobs):
         await backends.check()
-    few = asyncio.Semaphore(8)
-
-    async def look_up(name: str) -> Json | None:
-        async with few:
-            return await backends.orchestrator.taskdef(name)
-
-    found = dict(zip(jobs, await asyncio.gather(*map(look_up, jobs)), strict=True))
+    found = dict(zip(jobs, await side_by_side(backends.orchestrator.taskdef, jobs, 8), strict=True))
     if missing := [name for name, taskdef in found.items() if taskdef is None]:
         raise UsageError(
             f"Conductor has no definition of {', '.join(missing)}. "
@@ -57,10 +52,10 @@ def warn_of_differences(
     tasks: Sequence[TaskOutline], registered: Mapping[str, Json], observer: Observer
 ) -> None:
     for task in tasks:
-        ours, theirs = task.timeouts, registered[task.name]
+        ours, theirs = timeout_fields(task.controls.timeout), registered[task.name]
         differences = [
             f"{key}={theirs.get(key) or 0} where the code has {ours[key]}"
-            for key in ours
+            for key in (*_LIMITS, "pollTimeoutSeconds", "timeoutPolicy")
             if (theirs.get(key) or 0) != ours[key]
         ]
         if differences:

@@ -128,7 +128,9 @@ class Worker:
                     outcome = Released()
                 else:
                     attempt = Attempt(delivery, job, self._services, observer)
-                    self._busy[_this_task()], attempt.permit.on_idle = attempt, self._look_for_work
+                    slot = asyncio.current_task()
+                    assert slot is not None
+                    self._busy[slot], attempt.permit.on_idle = attempt, self._look_for_work
                     outcome = await attempt.run()
             except Exception as error:  # One attempt's trouble must not end the others.
                 observer.failure(error)
@@ -172,12 +174,6 @@ def _abandon(slot: asyncio.Task[None], *, after: float) -> None:
             _abandon(slot, after=0.25)
 
     asyncio.get_running_loop().call_later(after, cancel)
-
-
-def _this_task() -> asyncio.Task[None]:
-    task = asyncio.current_task()
-    assert task is not None
-    return task
 
 
 def _time_in_queue(delivery: Delivery) -> float | None:

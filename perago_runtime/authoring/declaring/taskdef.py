@@ -22,11 +22,7 @@ def build_taskdef(fn: Callable[..., Any] | TaskDefinition) -> dict[str, Any]:
 
 def render_taskdef(definition: TaskDefinition) -> dict[str, Any]:
     """The TaskDef alone, for callers that show `definition_warnings` in their own way."""
-    retry, timeout, limits = (
-        definition.controls.retry,
-        definition.controls.timeout,
-        definition.controls.limits,
-    )
+    retry, limits = definition.controls.retry, definition.controls.limits
     folder = ["workspace"] if definition.workspace else []
     fields = {
         "name": definition.name,
@@ -37,11 +33,7 @@ def render_taskdef(definition: TaskDefinition) -> dict[str, Any]:
         "retryDelaySeconds": retry.delay_seconds,
         "maxRetryDelaySeconds": retry.max_delay_seconds,
         "backoffJitterMs": retry.jitter_ms,
-        "totalTimeoutSeconds": timeout.total_seconds,
-        "timeoutPolicy": timeout.policy,
-        "timeoutSeconds": timeout.seconds,
-        "responseTimeoutSeconds": timeout.response_seconds,
-        "pollTimeoutSeconds": timeout.poll_seconds,
+        **timeout_fields(definition.controls.timeout),
         "concurrentExecLimit": limits.concurrent_exec_limit,
         "rateLimitFrequencyInSeconds": limits.rate_limit_frequency_in_seconds,
         "rateLimitPerFrequency": limits.rate_limit_per_frequency,
@@ -51,6 +43,17 @@ def render_taskdef(definition: TaskDefinition) -> dict[str, Any]:
         "outputSchema": _schema_def(f"{definition.name}.output", output_schema(definition)),
     }
     return {key: value for key, value in fields.items() if value is not None}
+
+
+def timeout_fields(timeout: TimeoutPolicy) -> dict[str, object]:
+    """Under the names that a TaskDef has for them."""
+    return {
+        "totalTimeoutSeconds": timeout.total_seconds,
+        "timeoutPolicy": timeout.policy,
+        "timeoutSeconds": timeout.seconds,
+        "responseTimeoutSeconds": timeout.response_seconds,
+        "pollTimeoutSeconds": timeout.poll_seconds,
+    }
 
 
 def definition_warnings(definition: TaskDefinition) -> list[str]:
