@@ -20,6 +20,7 @@ from perago_runtime.ports.wire import MAX_REASON
 from perago_runtime.protocol.permission.budget import ShuttingDown
 from perago_runtime.telemetry.log_format import current_style, logger
 from perago_runtime.text import printable
+from perago_runtime.wording import counted
 
 Fields = Mapping[str, Any]
 
@@ -43,7 +44,7 @@ def progress_words(done: float, total: float | None, text: str) -> str:
 def _files(count: int, size: float) -> str:
     unit = min(int(math.log(max(size, 1), 1024)), 4)
     amount = f"{size / 1024**unit:.1f} {' KMGT'[unit]}iB" if unit else f"{size:.0f} B"
-    return f"{count:,} file{'' if count == 1 else 's'} ({amount})"
+    return f"{counted(count, 'file')} ({amount})"
 
 
 def _downloaded(fields: Fields) -> str:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
-from opentelemetry.metrics import CallbackOptions, Meter, Observation
+from opentelemetry.metrics import CallbackOptions, Histogram, Meter, Observation
 
 SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, 900, 3600, 14400)
 # Finer, since people set their publish budget from its 99th percentile.
@@ -53,6 +53,9 @@ class Gauge:
 
 class Instruments:
     def __init__(self, meter: Meter) -> None:
+        def timed(name: str, description: str, bounds: Sequence[float] = SECONDS) -> Histogram:
+            return meter.create_histogram(name, "s", description, explicit_bucket_boundaries_advisory=bounds)
+
         count = meter.create_counter
 
         self.attempts = count("perago.attempts", "", "Attempts that have ended.")
@@ -63,28 +66,19 @@ class Instruments:
             "perago.fence.refusals", "", "Times that a fence stopped a merge or an attempt."
         )
         self.heartbeat_failures = count("perago.heartbeat.failures", "", "Lease renewals that failed.")
-        self.attempt_seconds, self.wait_seconds, self.phase_seconds, self.merge_seconds = (
-            meter.create_histogram(name, "s", description, explicit_bucket_boundaries_advisory=bounds)
-            for name, description, bounds in [
-                ("perago.attempt.duration", "From an attempt's delivery until its slot is free.", SECONDS),
-                ("perago.queue.wait", "From a task's scheduling to its first delivery.", SECONDS),
-                ("perago.phase.duration", "Time in each phase of an attempt.", SECONDS),
-                ("perago.merge.duration", "Merge requests, answered or not.", MERGE_SECONDS),
-            ]
+        self.attempt_seconds = timed(
+            "perago.attempt.duration", "From an attempt's delivery until its slot is free."
         )
-
+        self.wait_seconds = timed("perago.queue.wait", "From a task's scheduling to its first delivery.")
+        self.phase_seconds = timed("perago.phase.duration", "Time in each phase of an attempt.")
+        self.merge_seconds = timed("perago.merge.duration", "Merge requests, answered or not.", MERGE_SECONDS)
         self.bytes = count("perago.workspace.bytes", "By", "Bytes downloaded, and bytes changed for upload.")
         self.files = count("perago.workspace.files", "", "Files downloaded, changed for upload, and deleted.")
         self.cache_hits = count("perago.cache.hits", "", "Input files that needed no download.")
         self.cache_bytes = count("perago.cache.hit.bytes", "By", "Input bytes that needed no download.")
 
         self.runs = count("perago.runs", "", "Runs that have ended.")
-        self.run_seconds = meter.create_histogram(
-            "perago.run.duration",
-            "s",
-            "From a run's start to its end.",
-            explicit_bucket_boundaries_advisory=SECONDS[5:],
-        )
+        self.run_seconds = timed("perago.run.duration", "From a run's start to its end.", SECONDS[5:])
         self.rollbacks = count("perago.rollbacks", "", "Rollbacks that had something to compensate.")
         self.parts = count("perago.parts", "", "Parts of the maps that have finished.")
         self.attention = Gauge(meter, "perago.runs.attention", "Runs that need a person.")
