@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from perago_runtime import history, transaction
+from perago_runtime import PublishBudget, history, transaction
 from perago_runtime.errors import UsageError
 from perago_runtime.ports.store import Entry, LocalFile
 from perago_runtime.workspace.changes.sameness import differing
@@ -140,3 +140,24 @@ def test_files_land_side_by_side_in_a_prefix_that_is_larger_than_the_disk(perago
     assert [each["path"][4:] for each in listing.json()["results"]] == [*"abcd", "huge", "seed"]
     read = [each.query for each in front.requests if each.method == "GET" and each.path.endswith("/objects")]
     assert all("perago_fence" in query for query in read)
+
+
+def test_both_ways_of_deleting_and_a_narrowed_transaction_on_lakefs(perago, lakefs, monkeypatch):
+    on = f"{(repo := lakefs.create_repository())}/main"
+    for name, value in lakefs.env.items():
+        monkeypatch.setenv(name, value)
+    perago("prepare", on)
+    perago("put", lay("first", {"a.csv": "1", "b.csv": "2", "c.bin": "3"}), on)
+    Path("first/b.csv").unlink()
+
+    assert perago("put", "first", on, "--delete", "--json").json["deleted"] == 1
+    with transaction(
+        on, include=["*.csv"], publish_budget=PublishBudget(lakefs_merge_timeout_seconds=30)
+    ) as tx:
+        (tx.path / "a.csv").rename(tx.path / "z.csv")
+    perago("checkout", on, "first", "--delete", "--ref", tx.ref[:8])
+
+    assert held("first") == {"c.bin": "3", "z.csv": "1"}
+    assert perago("doctor", "--on", on).stdout.count("has the hard fence") == 1 and "z.csv" in lakefs.files(
+        repo
+    )

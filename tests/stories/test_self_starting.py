@@ -221,7 +221,7 @@ def test_a_schedule_keeps_to_its_zone_on_both_sides_of_a_clock_change(perago, st
     assert fired == f"{soon.isoformat()} {soon.date()}"
 
 
-def test_a_run_that_needs_a_person_is_counted_listed_and_dismissed(site):
+def test_a_run_that_needs_a_person_is_counted_listed_retried_and_dismissed(site):
     flow, worker = load_one("job.py:plain"), site.serve("--listen", "127.0.0.1:0")
     Path("fail-b").touch(), Path("fail-").touch()
     good, bad = submit(flow, {"name": "a"}), submit(flow, {"name": "b"})
@@ -244,5 +244,11 @@ def test_a_run_that_needs_a_person_is_counted_listed_and_dismissed(site):
     later = site.serve("--listen", "127.0.0.1:0")
     eventually(lambda: 'perago_runs_attention{need="rollback_failed"}' in metrics(later), PATIENCE)
     assert 'perago_runs_attention{need="rollback_failed"} 0.0' not in metrics(later)
+    for retried in ([bad.id], [bad.id], [bad.id], []):
+        swept = site.do("sweep", site.repo, "--retry", "--json").json["retried"]
+        assert ([id for id in swept if id == bad.id], bad.wait(PATIENCE).state) == (
+            retried,
+            "rollback_failed",
+        )
     site.do("dismiss", bad.id[:8])
     assert listed() == []

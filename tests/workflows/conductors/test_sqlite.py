@@ -18,6 +18,7 @@ def test_a_saga_is_compensated_once_and_listed(bookings):
     ]
     listed = bookings.perago("status", "--state", "rolled_back", "--workflow", bookings.name, "--json").json
     assert {failed.id, cancelled.id} <= {run["id"] for run in listed}
+    assert bookings.perago("status", failed.id[:8], "--json").json["id"] == failed.id
 
 
 def test_what_only_postgresql_refuses_is_carried(bookings):
