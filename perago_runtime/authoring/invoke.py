@@ -15,10 +15,7 @@ from perago_runtime.authoring.declaring.signature import Role
 from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.authoring.loading.importing import prefer_siblings_of
 from perago_runtime.authoring.metrics import MetricRecorder
-from perago_runtime.authoring.tracebacks import user_traceback
 from perago_runtime.errors import TaskInputError
-
-__all__ = ["invoke", "user_traceback"]
 
 
 def invoke(

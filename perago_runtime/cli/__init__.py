@@ -20,7 +20,7 @@ COMMANDS = {
     "check": "definitions",
     "extract": "definitions",
     "register": "definitions",
-    "graph": "graph",
+    "graph": "definitions",
     "plan": "plan",
     "submit": "submit",
     "status": "status",

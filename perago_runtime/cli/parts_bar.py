@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import asyncio
 import sys
-from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 from perago_runtime.cli.output import note
@@ -33,53 +33,34 @@ async def showing_parts(orchestrator: Orchestrator, definition: Json, run_id: st
 
 
 async def _watch(orchestrator: Orchestrator, run_id: str) -> None:
+    """A terminal gets bars. A log gets a line, and only when there is news."""
     is_watched, pause = sys.stderr.isatty(), 1.0
-    with _bars() if is_watched else _lines() as show:
+    shown: dict[str, Any] = {}
+    try:
         while True:
             await asyncio.sleep(pause)
             pause = min(1.2 * pause, 2.0 if is_watched else 30.0)
             with suppress(PeragoError):
-                steps = (await status_of(orchestrator, run_id)).steps
-                show(
-                    {
-                        name: step.parts
-                        for name, step in steps.items()
-                        if step.parts and step.state == "running"
-                    }
-                )
+                for name, step in (await status_of(orchestrator, run_id)).steps.items():
+                    if step.parts and step.state == "running":
+                        shown[name] = (_bar if is_watched else _line)(name, step.parts, shown.get(name))
+                    elif is_watched and name in shown:
+                        DISPLAY.hide(shown.pop(name))
+    finally:
+        for bar in shown.values() if is_watched else ():
+            DISPLAY.hide(bar)
 
 
 def _done(parts: Json) -> int:
     return int(parts["ran"] + parts["kept"] + parts["failed"])
 
 
-@contextmanager
-def _bars() -> Iterator[Callable[[dict[str, Json]], None]]:
-    bars: dict[str, Any] = {}
-
-    def show(maps: dict[str, Json]) -> None:
-        for name in bars.keys() - maps.keys():
-            DISPLAY.hide(bars.pop(name))
-        for name, parts in maps.items():
-            words = f"{name}: {parts_words(parts)}"
-            bars[name] = DISPLAY.show(bars.get(name), words, _done(parts), parts["total"], of_bytes=False)
-
-    try:
-        yield show
-    finally:
-        show({})
+def _bar(name: str, parts: Json, bar: Any) -> object:
+    return DISPLAY.show(bar, f"{name}: {parts_words(parts)}", _done(parts), parts["total"], of_bytes=False)
 
 
-@contextmanager
-def _lines() -> Iterator[Callable[[dict[str, Json]], None]]:
-    """For a log, which gets a line only when there is news."""
-    shown: dict[str, Json] = {}
-
-    def show(maps: dict[str, Json]) -> None:
-        for name, parts in maps.items():
-            if shown.get(name) != parts:
-                bar = "#" * (_WIDTH * _done(parts) // max(parts["total"], 1))
-                note(f"{name}: [{bar:.<{_WIDTH}}] {parts_words(parts)}")
-        shown.update(maps)
-
-    yield show
+def _line(name: str, parts: Json, before: Any) -> object:
+    if parts != before:
+        bar = "#" * (_WIDTH * _done(parts) // max(parts["total"], 1))
+        note(f"{name}: [{bar:.<{_WIDTH}}] {parts_words(parts)}")
+    return parts

@@ -10,8 +10,9 @@ from typing import Any, Protocol
 
 from perago_runtime.authoring.context import TaskContext
 from perago_runtime.authoring.declaring.task import TaskDefinition
-from perago_runtime.authoring.invoke import invoke, user_traceback
+from perago_runtime.authoring.invoke import invoke
 from perago_runtime.authoring.metrics import Measurement, MetricRecorder
+from perago_runtime.authoring.tracebacks import user_traceback
 from perago_runtime.errors import PeragoError
 from perago_runtime.execution.open_files import OpenFiles
 

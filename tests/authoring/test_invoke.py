@@ -15,8 +15,9 @@ from perago_runtime import (
     task,
 )
 from perago_runtime.authoring.declaring.task import definition_of
-from perago_runtime.authoring.invoke import invoke, user_traceback
+from perago_runtime.authoring.invoke import invoke
 from perago_runtime.authoring.metrics import Measurement
+from perago_runtime.authoring.tracebacks import user_traceback
 
 
 class Params(BaseModel):

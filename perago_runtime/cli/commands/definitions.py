@@ -1,4 +1,4 @@
-"""`perago check`, `extract` and `register`."""
+"""`perago check`, `extract`, `register` and `graph`."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 import typer
 
-from perago_runtime.cli.arguments import AsJson, DryRun, Embedded, Strict, Targets
+from perago_runtime.cli.arguments import AsJson, DryRun, Embedded, Strict, Target, Targets
 from perago_runtime.cli.code import open_code
 from perago_runtime.cli.frame import FAILED, open_backends
 from perago_runtime.cli.output import note, print_json, say, warn
@@ -20,7 +20,7 @@ from perago_runtime.ports.names import Location
 from perago_runtime.ports.payloads import check_params
 from perago_runtime.ports.wire import read_workspace
 from perago_runtime.text import read_text
-from perago_runtime.workflows.definitions import Definitions, definitions_of
+from perago_runtime.workflows.definitions import Definitions, definitions_of, diagram_of
 from perago_runtime.workflows.fitness import check_fitness
 from perago_runtime.workflows.steering.schedules import schedule_for, schedule_name
 from perago_runtime.workflows.steering.watchers import set_watcher, watcher_for, watchers_of
@@ -158,6 +158,21 @@ async def register(
         standing = [f"the schedule of {name}" for name in scheduled] + [f"the watch of {n}" for n in watched]
         for label in [*found.labels, *standing]:
             say(f"{'would register' if dry_run else 'registered'} {label} with {where}")
+
+
+async def graph(target: Target, as_json: AsJson = False) -> None:
+    """Print a workflow as a Mermaid diagram.
+
+    \b
+    Example:
+      perago graph workers/fulfil_order.py
+    """
+    async with open_code([target], only_one=True) as code:
+        diagram = await code.ask(diagram_of)
+    if as_json:
+        print_json(diagram)
+    else:
+        say(diagram["mermaid"])
 
 
 async def read_definitions(code: Children, *, strict: bool = False) -> Definitions:

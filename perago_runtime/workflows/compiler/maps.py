@@ -13,7 +13,7 @@ from perago_runtime.errors import PeragoError, TaskDefinitionError
 from perago_runtime.protocol.maps.order import MapOrder
 from perago_runtime.workflows.compiler.bindings import Bindings, Value, as_json
 from perago_runtime.workflows.compiler.footprints import known_values, own_fields
-from perago_runtime.workflows.compiler.types import ANYTHING, NULL, WRITTEN, or_null
+from perago_runtime.workflows.compiler.types import ANYTHING, NULL, WRITTEN, or_null, record
 
 COUNTS = ("total", "ran", "kept", "removed", "failed")
 
@@ -38,16 +38,10 @@ def order_of(step: MapStep, bindings: Bindings, /, **more: object) -> dict[str, 
 def result_of_map(reference: str, step: MapStep, of_a_part: Schema, *, with_results: bool) -> Value:
     fields: Schema = {name: {"type": "integer"} for name in COUNTS}
     if with_results:
-        fields["results"] = {
-            "type": "array",
-            "items": or_null(of_a_part) if step.on_error == "skip" else of_a_part,
-        }
+        result = or_null(of_a_part) if step.on_error == "skip" else of_a_part
+        fields["results"] = {"type": "array", "items": result}
         fields["keys"] = {"type": "array", "items": {"type": "object"}}
-    names = {name: name for name in (*COUNTS, "results", "keys")}
-    return Value(
-        f"{reference}.output.result",
-        {"type": "object", "title": "a map's result", "properties": fields, "x-names": names},
-    )
+    return Value(f"{reference}.output.result", record("a map's result", **fields))
 
 
 def _check_types(step: MapStep, bindings: Bindings, shared: Schema, listed: Schema) -> None:

@@ -110,17 +110,12 @@ async def _ledgers(
     orchestrator: Orchestrator, name: str | None, statuses: Collection[str], with_rollback: bool
 ) -> AsyncGenerator[Ledger, None]:
     registered = await orchestrator.workflow_names() if with_rollback else None
-    batch: list[str] = []
     async with aclosing(orchestrator.search(name=name, statuses=statuses)) as search:
-        async for found in search:
-            if not is_a_part(found.name) and (registered is None or f"{found.name}.rollback" in registered):
-                batch.append(found.id)
-            if len(batch) == AT_ONCE:
-                for ledger in await read_ledgers(orchestrator, batch):
-                    yield ledger
-                batch = []
-    for ledger in await read_ledgers(orchestrator, batch):
-        yield ledger
+        whole = (each async for each in search if not is_a_part(each.name))
+        ids = (each.id async for each in whole if registered is None or f"{each.name}.rollback" in registered)
+        while batch := [id for _ in range(AT_ONCE) if (id := await anext(ids, None))]:
+            for ledger in await read_ledgers(orchestrator, batch):
+                yield ledger
 
 
 async def read_ledgers(orchestrator: Orchestrator, ids: list[str]) -> list[Ledger]:
