@@ -36,12 +36,16 @@ async def _watch(orchestrator: Orchestrator, run_id: str) -> None:
     """A terminal gets bars. A log gets a line, and only when there is news."""
     is_watched, pause = sys.stderr.isatty(), 1.0
     shown: dict[str, Any] = {}
+    told: set[str | None] = {None}
     try:
         while True:
             await asyncio.sleep(pause)
             pause = min(1.2 * pause, 2.0 if is_watched else 30.0)
             with suppress(PeragoError):
                 for name, step in (await status_of(orchestrator, run_id)).steps.items():
+                    if step.state == "running" and step.parts and step.reason not in told:
+                        told.add(step.reason)
+                        note(f"{name}: {step.reason}")
                     if step.parts and step.state == "running":
                         shown[name] = (_bar if is_watched else _line)(name, step.parts, shown.get(name))
                     elif is_watched and name in shown:

@@ -7,6 +7,7 @@ import pytest
 
 from perago_runtime import transaction
 from tests.execution.lives import write
+from tests.support import eventually
 
 SOURCE = """
     from typing import Annotated
@@ -163,3 +164,14 @@ def test_a_code_file_that_changes_under_a_run_is_never_recorded_as_the_old_one(p
     done = perago("run", "job.py:clean", "--params", '{"day": "1"}')
 
     assert (done.returncode, "code_changed" in done.stderr) == (1, True)
+
+
+def test_status_says_why_a_part_waits_for_another_try(perago):
+    write(SOURCE.replace("TaskTerminalError", "ValueError"))
+    commit({"raw/2/a": "bad"})
+    perago("register", "job.py")
+    id = perago("submit", "job.py", "--key", "k").stdout.strip()
+    perago.spawn("start", "job.py", "--embedded")
+
+    eventually(lambda: "day=2 failed on try 1 of 4, and waits" in perago("status", id).stdout, 60)
+    assert "this key is running, so nothing was started" in perago("submit", "job.py", "--key", "k").stderr

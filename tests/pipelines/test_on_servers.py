@@ -144,6 +144,25 @@ def test_a_retry_runs_the_parts_that_are_left_and_those_whose_code_has_changed(s
     assert site.calls() == sorted(["a", "b", "c", *again])
 
 
+def test_a_retry_that_the_old_code_planned_keeps_none_of_its_work(site):
+    site.commit({f"data/{name}": b"x" for name in "abc"})
+    Path("fail-b").touch()
+    worker, run = site.serve(), site.submit()
+    assert run.wait(PATIENCE).state == "failed"
+    Path("fail-b").rename("hold-b")
+    run.retry()
+    eventually(lambda: site.calls().count("b") == 2, PATIENCE)
+
+    worker.signal()
+    eventually(lambda: events(worker.stderr, "draining"), PATIENCE)
+    worker.signal()
+    worker.wait()
+    Path("hold-b").unlink()
+    site.serve(TEST_VERSION="2")
+
+    assert (run.wait(PATIENCE).state, site.calls()) == ("finished", [*"aabbbcc"])
+
+
 def test_status_counts_while_it_runs_and_a_cancel_stops_the_batches(site):
     site.commit({f"data/{name}": b"x" for name in "abc"})
     Path("hold-b").touch()

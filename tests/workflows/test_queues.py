@@ -138,7 +138,8 @@ async def test_a_key_is_text_and_starts_one_run(scene):
 
     runs = await asyncio.gather(*(start(key) for _ in range(4)), start(key.upper()))
 
-    assert [run.id == runs[0].id for run in runs] == [True] * 4 + [False]
+    assert [run.id == runs[0][0].id for run, _ in runs] == [True] * 4 + [False]
+    assert sum(is_new for _, is_new in runs) == 2
 
 
 @pytest.mark.parametrize(

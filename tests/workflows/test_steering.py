@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from perago_runtime import TaskDefinitionError, Workflow, submit
+from perago_runtime import TaskDefinitionError, Workflow, WorkspaceSpec, submit, task
 from perago_runtime.errors import UsageError
 from perago_runtime.testing import run_workflow
 from perago_runtime.workflows.compiler.assembly import compile_workflow
@@ -16,6 +16,11 @@ from tests.workflows.parts import act, files, hear, judge, revert, revert_blindl
 
 
 def needy(params: dict[str, str]) -> None:
+    pass
+
+
+@task(workspace=WorkspaceSpec(prefix="out/{site}/{name}"))
+def placed(path: Path, params: dict) -> None:
     pass
 
 
@@ -32,7 +37,7 @@ def child(**options):
         (lambda f: f.step(act, when=True), "use Python's `if`"),
         (lambda f: f.step(act, when=f.step(judge).result.count == "1"), "so it is never '1'"),
         (lambda f: f.step(act, when=f.wait_for_any("yes", "no").result.signal == "maybe"), "never 'maybe'"),
-        (lambda f: f.step(act, when=(ok := f.step(judge).result.ok) and ok), "use when="),
+        (lambda f: f.step(act, when=(ok := f.step(judge).result.ok) and ok), "have a step return a bool"),
         (
             lambda f: f.step(needy, params={"a": f.step(act, when=f.step(judge).result.ok).result.text}),
             "None",
@@ -41,6 +46,7 @@ def child(**options):
         (lambda f: f.step(child())["cat"], "Did you mean 'act'"),
         (lambda f: f.step(child(pivot=True), optional=True), "cannot be a pivot"),
         (lambda f: f.step(act, params={"text": f.run.day}), "It has: id, scheduled, date"),
+        (lambda f: f.map(placed, over="in/{name}"), "{site} would have no value"),
         (lambda f: f.wait_for_any("yes", "yes"), "each signal once"),
     ],
 )

@@ -38,8 +38,9 @@ class Reference:
     def _has_no_value(self, *_: object, **__: object) -> NoReturn:
         raise TaskDefinitionError(
             f"{self._label} has no value until the workflow runs, so it cannot be formatted, tested or "
-            "computed with here. Pass it whole in a step's params, and do that in the task. To run a step "
-            "only sometimes, use when=."
+            "computed with here. Pass it whole in a step's params, and do that in the task. For when=, "
+            "write the reference itself, `~reference`, or a comparison with == or !=. For any other test, "
+            "have a step return a bool."
         )
 
     __str__ = __format__ = __bool__ = __iter__ = __call__ = _has_no_value

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 from perago_runtime.authoring.declaring.controls import TaskControls
 from perago_runtime.authoring.declaring.references import Condition, Reference
@@ -36,6 +36,13 @@ class Step:
         )
 
     __iter__ = None
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise AttributeError(
+                f"A step has no {name!r}. For a field of its result, write `.result.{name}`."
+            )
 
     def tasks(self) -> Iterator[TaskDefinition]:
         """All that it may run, its confirm and its compensation included."""

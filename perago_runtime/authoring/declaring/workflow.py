@@ -4,25 +4,31 @@ from __future__ import annotations
 
 import re
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count
 from typing import Any, Literal, TypeAlias
 
-from pydantic import Field
-
 from perago_runtime.authoring.codecs.values import ParamsCodec
 from perago_runtime.authoring.declaring.controls import TaskControls
 from perago_runtime.authoring.declaring.inputs import checked_globs
-from perago_runtime.authoring.declaring.options import Options, did_you_mean
-from perago_runtime.authoring.declaring.references import RUN, Condition, Reference
+from perago_runtime.authoring.declaring.options import did_you_mean
+from perago_runtime.authoring.declaring.references import RUN, Reference
 from perago_runtime.authoring.declaring.run_options import RollbackPolicy as RollbackPolicy
 from perago_runtime.authoring.declaring.run_options import WorkflowOptions, watched
-from perago_runtime.authoring.declaring.steps import MapStep, SignalStep, SleepStep, Step, TaskStep, writes
+from perago_runtime.authoring.declaring.step_options import (
+    MapOptions,
+    compensation_in,
+    condition_in,
+    is_a_name,
+    laid_over,
+    parts_in,
+    refuse,
+)
+from perago_runtime.authoring.declaring.steps import MapStep, SignalStep, SleepStep, Step, TaskStep
 from perago_runtime.authoring.declaring.task import TaskDefinition, definition_of
 from perago_runtime.authoring.declaring.timing import Duration, check_cron, whole_seconds
-from perago_runtime.authoring.places.templates import Pattern
 from perago_runtime.errors import TaskDefinitionError
 
 After: TypeAlias = Step | str | Sequence[Step | str] | None
@@ -30,14 +36,6 @@ Function: TypeAlias = Callable[..., Any]
 
 ON_END = "on_end"
 """The name under which that task is listed among the steps."""
-
-
-class _MapOptions(Options):
-    max_parallel: int | None = Field(ge=1, strict=True)
-    on_error: Literal["fail", "skip"]
-
-
-_MapOptions.__name__ = "map"
 
 
 class Workflow:
@@ -156,18 +154,18 @@ class Workflow:
             )
         with blamed(self, name):
             common: dict[str, Any] = {"name": name, "params": params, "after": _steps_in(after)}
-            common |= {"optional": optional, "follow_up": follow_up, "when": _condition(when)}
+            common |= {"optional": optional, "follow_up": follow_up, "when": condition_in(when)}
             if follow_up:
-                _refuse(
+                refuse(
                     {"compensate": compensate, "confirm": confirm, "pivot": pivot},
                     "a follow-up",
                     "ordinary steps",
                 )
             if pivot:
-                _refuse({"compensate": compensate, "optional": optional}, "a pivot", "the steps before it")
+                refuse({"compensate": compensate, "optional": optional}, "a pivot", "the steps before it")
             if isinstance(what, Workflow):
                 unfit = {"controls": controls, "confirm": confirm, "pivot": pivot}
-                _refuse(unfit | {"compensate": compensate not in (None, "undo")}, "a workflow", "its steps")
+                refuse(unfit | {"compensate": compensate not in (None, "undo")}, "a workflow", "its steps")
                 if self in _family(what):
                     raise TaskDefinitionError(f"{what.name} would contain itself.")
                 return self._add(ChildStep(**common, workflow=what, undo=compensate == "undo"))
@@ -175,8 +173,8 @@ class Workflow:
             step = TaskStep(
                 **common,
                 task=task,
-                controls=_laid_over(task.controls, controls),
-                compensate=_compensation(compensate, task),
+                controls=laid_over(task.controls, controls),
+                compensate=compensation_in(compensate, task),
                 confirm=None if confirm is None else definition_of(confirm),
                 pivot=pivot,
             )
@@ -220,18 +218,18 @@ class Workflow:
         with blamed(self, name):
             if isinstance(task, Workflow) or callable(compensate):
                 raise TaskDefinitionError('a map takes a task\'s function, and only "undo" as compensate=.')
-            options = _MapOptions(max_parallel=max_parallel, on_error=on_error)
+            options = MapOptions(max_parallel=max_parallel, on_error=on_error)
             definition = definition_of(task)
             step = MapStep(
                 name=name,
                 params=params,
                 after=_steps_in(after),
                 task=definition,
-                controls=_laid_over(definition.controls, controls),
-                compensate=_compensation(compensate, definition),
-                when=_condition(when),
+                controls=laid_over(definition.controls, controls),
+                compensate=compensation_in(compensate, definition),
+                when=condition_in(when),
                 **dict(options),
-                **_parts_in(over, checked_globs(exclude, "exclude=")),
+                **parts_in(over, checked_globs(exclude, "exclude=")),
             )
             return self._add(step)
 
@@ -247,7 +245,7 @@ class Workflow:
         """Wait for the first of these signals. The result has its name as `signal`, and its `data`."""
         name = "_or_".join(map(str, signals)) if name is None else name
         with blamed(self, name):
-            if not signals or len(set(map(str, signals))) < len(signals) or not all(map(_is_a_name, signals)):
+            if not signals or len(set(map(str, signals))) < len(signals) or not all(map(is_a_name, signals)):
                 raise TaskDefinitionError(
                     'name each signal once, as in wait_for_any("approved", "rejected").'
                 )
@@ -267,7 +265,7 @@ class Workflow:
         return f"Workflow({self.name!r})"
 
     def _add(self, step: Step) -> Step:
-        if not _is_a_name(step.name):
+        if not is_a_name(step.name):
             raise TaskDefinitionError("give it a name of letters, digits, spaces, '_' and '-', with name=.")
         if any(other.name == step.name for other in self._steps) or (self._on_end and step.name == ON_END):
             raise TaskDefinitionError(
@@ -365,43 +363,12 @@ def blamed(flow: Workflow, step: object = None) -> Iterator[None]:
         raise TaskDefinitionError(f"Workflow {flow.name!r}{where}: {error.reason}", code=error.code) from None
 
 
-def _is_a_name(name: object) -> bool:
-    return isinstance(name, str) and bool(re.fullmatch(r"\w[\w -]*(?<! )", name))
-
-
 def _step_of(flow: Workflow, name: str) -> Step:
     if (step := next((step for step in flow._steps if step.name == name), None)) is None:
         raise TaskDefinitionError(
             f"{flow.name} has no step {name!r}.{did_you_mean(str(name), (s.name for s in flow._steps))}"
         )
     return step
-
-
-def _condition(when: object) -> Condition | None:
-    if when is None or isinstance(when, Condition):
-        return when
-    if isinstance(when, Reference):
-        return Condition(when)
-    raise TaskDefinitionError(
-        "when= takes a reference to a bool, such as `check.result.ok`, or a comparison with one, not "
-        f"{when!r}. For what is known already, use Python's `if`."
-    )
-
-
-def _parts_in(over: object, exclude: tuple[str, ...]) -> dict[str, Any]:
-    if isinstance(over, str):
-        Pattern(over, exclude)
-        return {"pattern": over, "exclude": exclude}
-    _refuse({"exclude": exclude}, "a map over a list", "patterns")
-    field = None
-    if isinstance(over, Mapping) and len(over) == 1:
-        ((field, over),) = over.items()
-    if not isinstance(field, str | None) or not isinstance(over, list | tuple | range | Reference):
-        raise TaskDefinitionError(
-            'over= takes a pattern such as "raw/{day}/", a list of objects, or {"day": LIST} with one field. '
-            "For several fields, list objects."
-        )
-    return {"field": field, "over": over if isinstance(over, Reference) else list(over)}
 
 
 def _family(flow: Workflow) -> Iterator[Workflow]:
@@ -419,30 +386,3 @@ def _steps_in(after: object) -> tuple[Step | str, ...] | None:
     if wrong := [step for step in steps if not isinstance(step, Step | str)]:
         raise TaskDefinitionError(f"after= takes what step() returned, or a step's name, not {wrong[0]!r}.")
     return steps
-
-
-def _refuse(given: Mapping[str, object], kind: str, instead: str) -> None:
-    if used := [name for name, value in given.items() if value]:
-        raise TaskDefinitionError(f"{kind} cannot have {used[0]}=. That is for {instead}.")
-
-
-def _compensation(compensate: object, task: TaskDefinition) -> TaskDefinition | Literal["undo"] | None:
-    if compensate is None:
-        return None
-    if callable(compensate):
-        return definition_of(compensate)
-    if compensate != "undo":
-        raise TaskDefinitionError(f'compensate= takes a task\'s function or "undo", not {compensate!r}.')
-    if not writes(task):
-        raise TaskDefinitionError(f'{task.name} publishes nothing, so compensate="undo" has nothing to undo.')
-    return "undo"
-
-
-def _laid_over(own: TaskControls, given: object) -> TaskControls:
-    if given is None:
-        return own
-    if not isinstance(given, TaskControls):
-        raise TaskDefinitionError(f"controls= takes TaskControls(...), not {given!r}.")
-    if given.publish_budget not in (None, own.publish_budget):
-        raise TaskDefinitionError("the worker reads publish_budget from the task, so set it in @task.")
-    return own.model_copy(update={name: getattr(given, name) for name in given.model_fields_set})

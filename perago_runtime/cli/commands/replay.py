@@ -134,7 +134,8 @@ def _print_words(replayed: replaying.Replayed) -> None:
     say(f"Now:  failed, {replayed.error.describe()}" if replayed.error else "Now:  finished")
     if replayed.result:
         say(json.dumps(replayed.result, indent=2, ensure_ascii=False))
-    say(f"It changed {counted(len(replayed.files), 'file')} in its folder. Nothing was published.")
+    changed = f"It changed {counted(len(replayed.files), 'file')} in its folder."
+    say(f"{changed if replayed.files else 'No file differs from the input commit.'} Nothing was published.")
     print_changes(replayed.files)
 
 

@@ -75,7 +75,7 @@ async def _list(
         print_json(list(map(listed, runs)))
     elif runs:
         rows = [
-            (str(r.id), r.state, str(r.name), _started(r), duration(r.seconds), (r.reason or "")[:60])
+            (str(r.id), r.state, str(r.name), _started(r), duration(r.seconds), _brief(r.reason or ""))
             for r in runs
         ]
         print("\n".join(table([("ID", "STATE", "NAME", "STARTED", "TIME", "REASON"), *rows], colour=True)))
@@ -116,6 +116,10 @@ async def _draw(run: RunStatus, orchestrator: Orchestrator) -> None:
         say(failure_lines(failure))
     if run.advice:
         say(f"\n{run.advice}")
+
+
+def _brief(reason: str) -> str:
+    return reason if len(reason) <= 70 else f"{reason[:67]}..."
 
 
 def _started(run: RunStatus) -> str:

@@ -43,7 +43,7 @@ from perago_runtime.workflows.steering.program import (
     start_registered,
 )
 
-HINT_AFTER = 10.0
+HINT_AFTER = 5.0
 
 
 async def submit(
@@ -80,8 +80,21 @@ async def submit(
                 return end_with(refused(error), as_json=as_json, steps=program.is_workflow)
         orchestrator = backends.orchestrator
         wishes = Wishes(forced(program, force, force_steps or ()), allow_empty, {}, key, read_labels(labels))
+
+        async def on_earlier(id: str) -> None:
+            state = (await status_of(orchestrator, id)).state
+            note(f"The run with this key is {state}, so nothing was started. A new run needs another key.")
+
         run_id = await start_registered(
-            program, orchestrator, backends, given, location, ref=ref, domain=domain, wishes=wishes
+            program,
+            orchestrator,
+            backends,
+            given,
+            location,
+            ref=ref,
+            domain=domain,
+            wishes=wishes,
+            on_earlier=on_earlier,
         )
         if not backends.conductor_url:
             note("This run is on the embedded back end, where `perago start --embedded` serves it.")

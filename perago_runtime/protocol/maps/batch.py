@@ -115,6 +115,7 @@ class _Stint:
         if wait is None and progress.again:
             wait = retry_delay(self._order.taskdef, progress.retry)
             progress.again, progress.retry = set(), progress.retry + 1
+        progress.trouble = progress.trouble if wait is not None else None
         notes = await self._assignment.reportable(progress.to_json())
         self._assignment.notes.clear()
         self._assignment.notes.update(notes)
@@ -206,6 +207,10 @@ class _Stint:
         self._assignment.observer.event("part_failed", part=label, cause=error.describe(), again=is_retried)
         if is_retried:
             progress.again.add(at)
+            tries = f"try {progress.retry + 1} of {taskdef['retryCount'] + 1}"
+            progress.trouble = wire.storable(
+                f"{label} failed on {tries}, and waits for another. {error.describe()[:300]}"
+            )
         elif progress.fail(at, label, error.describe(), task.id):
             await desk.log_failure(f"The part {progress.failures[-1].label}:\n", error)
 

@@ -48,7 +48,8 @@ class Lead:
         if "workspace" in self._assignment.input:
             given = wire.read_workspace(self._assignment.input)
             self._source = await pin(self._assignment.services.store, given, writes=publishes(self._task))
-        if last and last.terms.attempt == rounds.attempt and (plan := await self._plan_of(last)):
+        is_ours = last and last.terms.attempt == rounds.attempt and not _carries_old_work(last, self._task)
+        if last and is_ours and (plan := await self._plan_of(last)):
             return await self._finish(plan, last.terms, last)
         plan, terms, batches = await self._plan_a_round(last)
         if not batches:
@@ -222,6 +223,13 @@ class Lead:
 
 def _is_todays(progress: Progress, task: Task) -> bool:
     return progress.code == task.identity or not is_derived(task)
+
+
+def _carries_old_work(round: Round, task: Task) -> bool:
+    """Whether it was planned just before a deploy, and done after it. A retry of mended code often is."""
+    carried, *done = _work_of(round.terms, round)
+    is_new = all(_is_todays(each, task) for each in done if each.done)
+    return bool(carried.done) and not _is_todays(carried, task) and is_new
 
 
 def _work_of(terms: Terms, round: Round | None) -> list[Progress]:

@@ -62,6 +62,8 @@ class Progress(Document):
     retry: int = 0
     """The number of this pass."""
     failing_since: int | None = None
+    trouble: str | None = None
+    """Why a part gets another pass, for `status`."""
 
     def fail(self, part: int, label: str, reason: str, task_id: str | None = None) -> bool:
         """Says whether it is among the few that are named."""

@@ -60,7 +60,7 @@ async def _look(order: Order) -> None:
         await order.assignment.permit.check()
         # A delivery that dies before it has noted the run leaves it for the next to find.
         key = f"{order.run.id} after {notes.get('run')}"
-        run = await start_once(orchestrator, definition, asked["input"], key, order.run.domains)
+        run, _ = await start_once(orchestrator, definition, asked["input"], key, order.run.domains)
         notes.update(run=run.id, unpinned=True)
         order.assignment.observer.event(
             "watch_started", run=run.id, location=str(location), commit=short(head.commit)

@@ -41,7 +41,8 @@ def result_of_map(reference: str, step: MapStep, of_a_part: Schema, *, with_resu
         result = or_null(of_a_part) if step.on_error == "skip" else of_a_part
         fields["results"] = {"type": "array", "items": result}
         fields["keys"] = {"type": "array", "items": {"type": "object"}}
-    return Value(f"{reference}.output.result", record("a map's result", **fields))
+    named = record("a map's result", **dict.fromkeys((*COUNTS, "results", "keys"), ANYTHING))
+    return Value(f"{reference}.output.result", named | {"properties": fields})
 
 
 def _check_types(step: MapStep, bindings: Bindings, shared: Schema, listed: Schema) -> None:
@@ -50,7 +51,13 @@ def _check_types(step: MapStep, bindings: Bindings, shared: Schema, listed: Sche
         raise TaskDefinitionError(
             f"{step.task.name} takes no params, so a part could not tell which it is. Add them."
         )
-    step.task.templates.fields(mapped=True)
+    wanted_fields, brought = step.task.templates.fields(mapped=True), own_fields(step)
+    if codec.type in (None, dict, dict[str, Any]) and brought and isinstance(step.params, dict | None):
+        for name in set(wanted_fields) - {*brought, *shared["properties"]}:
+            raise TaskDefinitionError(
+                f"{{{name}}} would have no value, since a part brings only {', '.join(brought)}. Use that "
+                "name in over=, or give it in params=."
+            )
     own: list[Schema] = [{"properties": dict.fromkeys(own_fields(step) or (), ANYTHING), WRITTEN: True}]
     if not step.pattern:
         wanted = {"type": "array", "items": ANYTHING if step.field else {"type": "object"}}

@@ -13,7 +13,7 @@ from perago_runtime.workflows.runs.step_status import StepStatus
 
 _ENTRIES = 3
 _LINES = 41
-_NOT_THE_CODES = ("signal_timeout", "undo_conflict", "no_result", "head_moved", "no_parts", "parts_overlap")
+_NOT_THE_CODES = ("signal_timeout", "undo_conflict", "no_result", "head_moved")
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,7 +26,9 @@ class Failure:
     @property
     def can_replay(self) -> bool:
         """Whether it was the author's code that failed."""
-        return bool(self.status.failed_parts) or code_of(self.status.reason) not in _NOT_THE_CODES
+        if self.status.parts:
+            return bool(self.status.failed_parts)
+        return code_of(self.status.reason) not in _NOT_THE_CODES
 
 
 async def failures_of(run: RunStatus, orchestrator: Orchestrator) -> list[Failure]:

@@ -140,9 +140,9 @@ async def with_progress(
         notes = newest_notes(attempts(ledger.run, step.reference))
         if steps[step.name].state == "running" and "round" in notes:
             with suppress(NotFound):
-                steps[step.name] = replace(
-                    steps[step.name], parts=_counts(notes, Round(await orchestrator.run(notes["round"])))
-                )
+                round = Round(await orchestrator.run(notes["round"]))
+                trouble = next(filter(None, (batch.progress.trouble for batch in round.batches())), None)
+                steps[step.name] = replace(steps[step.name], parts=_counts(notes, round), reason=trouble)
     return replace(status, steps=steps)
 
 

@@ -18,8 +18,8 @@ async def start_once(
     input: Json,
     key: str,
     domain: str | Mapping[str, str] | None,
-) -> Run:
-    """The run that has this key, which is started if there is none."""
+) -> tuple[Run, bool]:
+    """The run that has this key, and whether this has started it."""
     name = definition["name"]
     roster = Roster(orchestrator, f"perago-key-{digest([name, key])}")
 
@@ -29,10 +29,10 @@ async def start_once(
         return next(iter(await fetch_runs(orchestrator, ids)), None)
 
     if found := await earlier():
-        return found
+        return found, False
     async with alone(orchestrator, f"the key {key!r} of {name}"):
         if found := await earlier():
-            return found
+            return found, False
         try:
             id = await orchestrator.start(definition, input, domain=domain, correlation=roster.key)
         except Unavailable:  # It may be only the reply that was lost.
@@ -43,7 +43,7 @@ async def start_once(
         await roster.add(id)
         while id not in await roster.ids():  # On Redis, the index has to show it first.
             await asyncio.sleep(0.5)
-    return await orchestrator.run(id)
+    return await orchestrator.run(id), True
 
 
 def check_same(run: Run, input: Json, key: str) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -110,6 +110,7 @@ async def start_registered(
     ref: str | None = None,
     domain: str | None = None,
     wishes: Wishes = NO_WISHES,
+    on_earlier: Callable[[str], Awaitable[None]] | None = None,
 ) -> str:
     """Start a run for the workers to serve. Returns its id."""
     input = {"params": params} | await wishes_input(program, wishes, store, location)
@@ -124,8 +125,10 @@ async def start_registered(
         raise UsageError(f"{program.name} {problem}. Run `perago register` on it.", code="not_registered")
     if wishes.key is None:
         return await orchestrator.start(program.definition, input, domain=domain)
-    run = await start_once(orchestrator, program.definition, input, wishes.key, domain)
+    run, is_new = await start_once(orchestrator, program.definition, input, wishes.key, domain)
     check_same(run, input, wishes.key)
+    if on_earlier and not is_new:
+        await on_earlier(run.id)
     return run.id
 
 
