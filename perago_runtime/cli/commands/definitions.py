@@ -151,7 +151,11 @@ async def register(
             for name, schedule in schedules.items():
                 await orchestrator.set_schedule(name, schedule)
             for flow, watcher in watchers.items():
-                await set_watcher(orchestrator, found.workflows[flow].definition, watcher)
+                if await set_watcher(orchestrator, found.workflows[flow].definition, watcher) and watcher:
+                    note(
+                        f"{flow} now watches {read_workspace(watcher['input']).location}, and starts a run "
+                        "there."
+                    )
     if as_json:
         print_json({**found.names, "schedules": scheduled, "watches": watched, "registered": not dry_run})
     else:

@@ -89,7 +89,7 @@ def _list_cases(cases: list[Case], limit: int, as_json: bool) -> None:
     if as_json:
         print_json(cases[:limit])
     elif not cases:
-        say("No run needs a person.")
+        say("No run is stuck.")
     for case in () if as_json else cases[:limit]:
         print(in_colour(case.need), end="")
         say(f": {case.name}, run {case.id}, since {case.since:%Y-%m-%d %H:%M} UTC")

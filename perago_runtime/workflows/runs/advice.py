@@ -16,7 +16,7 @@ _LASTING = {
     "invalid_params": "A retry would get the same params. Submit a new run, or change the task first.",
     "input_missing": "A retry would read the same commit. Put the input there, and submit a new run.",
     "parts_failed": "Mend the cause, and if that is the code, restart the workers. `perago retry {id}` then "
-    "runs the parts that are left, on the same files. If those are the cause, submit a new run.",
+    "runs the parts that are left, on the same files. If the data is the cause, submit a new run.",
     **dict.fromkeys(
         ("no_parts", "parts_overlap", "too_many_parts"), "Nothing was changed. Submit a new run."
     ),

@@ -16,6 +16,7 @@ from perago_runtime.ports.payloads import if_readable
 from perago_runtime.ports.wire import published_ref
 from perago_runtime.ports.wishes import Wishes
 from perago_runtime.protocol.maps.rounds import Round
+from perago_runtime.wording import counted
 from perago_runtime.workflows.manifest import read_manifest
 from perago_runtime.workflows.runs.advice import next_step
 from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, attempts, blame, cause, first_failure
@@ -141,7 +142,9 @@ async def with_progress(
         if steps[step.name].state == "running" and "round" in notes:
             with suppress(NotFound):
                 round = Round(await orchestrator.run(notes["round"]))
-                trouble = next(filter(None, (batch.progress.trouble for batch in round.batches())), None)
+                waiting = [batch for batch in round.batches() if batch.progress.trouble]
+                left = counted(sum(len(batch.left) for batch in waiting), "part")
+                trouble = f"{left} to try again. {waiting[0].progress.trouble}" if waiting else None
                 steps[step.name] = replace(steps[step.name], parts=_counts(notes, round), reason=trouble)
     return replace(status, steps=steps)
 

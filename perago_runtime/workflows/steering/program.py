@@ -139,7 +139,7 @@ async def _registration_problem(program: Program, orchestrator: Orchestrator) ->
         return "is not registered"
     # Conductor would look for this version of the rollback only once it is needed.
     is_same = read_manifest(registered) == read_manifest(program.definition)
-    return None if is_same else "has changed since it was registered"
+    return None if is_same else "has changed since it was registered, in its steps or in a task's controls"
 
 
 def location_for(program: Program, on: str | None, ref: str | None, *, needs_on: bool) -> Location | None:

@@ -44,8 +44,8 @@ async def watchers_of(orchestrator: Orchestrator, workflow: str) -> list[Run]:
     return [run for run in runs if run.status in OPEN_RUN]
 
 
-async def set_watcher(orchestrator: Orchestrator, definition: Json, wanted: Mapping[str, Any] | None) -> None:
-    """Leave just one, with this input, or none."""
+async def set_watcher(orchestrator: Orchestrator, definition: Json, wanted: Mapping[str, Any] | None) -> bool:
+    """Leave just one, with this input, or none. Says whether that is new, and so starts a run."""
     workflow = definition["name"]
     async with alone(orchestrator, f"the watch of {workflow}"):
         running = await watchers_of(orchestrator, workflow)
@@ -57,3 +57,4 @@ async def set_watcher(orchestrator: Orchestrator, definition: Json, wanted: Mapp
             task = author.builtin("watch", "watch", lease=LEASE_SECONDS)
             input, domains = {**wanted, "same": digest(wanted)}, wanted["taskToDomain"]
             await orchestrator.start(note_definition(watcher_name(workflow), **task), input, domain=domains)
+    return bool(wanted and not kept)
