@@ -10,7 +10,7 @@ GUIDE = Path(__file__).parents[2] / "docs/guides/writing-tasks.md"
 
 def test_examples_in_the_guide_work(tmp_path):
     names = {"__name__": __name__}
-    for example in re.findall(r"```python\n(.*?)```", GUIDE.read_text(encoding="utf-8"), re.DOTALL):
+    for example in re.findall(r"```python.*?\n(.*?)```", GUIDE.read_text(encoding="utf-8"), re.DOTALL):
         exec(example, names)
     (tmp_path / "raw").mkdir()
     (tmp_path / "raw/a.csv").write_text("a,1\n\nb,2\n")

@@ -35,11 +35,11 @@ FIRING = {
         for le, step in [("30.0", 9), ("45.0", 10), ("+Inf", 10)]
     },
     "PeragoSoftFence": {'perago_publications_total{task="t",fence="soft"}': "0+1x60"},
-    "PeragoRunsNeedAPerson": {'perago_runs_attention{need="rollback_failed"}': "0x40 1x19"},
     "PeragoBacklog": {
         f'perago_queue_wait_seconds_bucket{{task="t",le="{le}"}}': f"0+{step}x60"
         for le, step in [("300.0", 1), ("900.0", 10), ("+Inf", 10)]
     },
+    "PeragoRunsNeedAPerson": {'perago_runs_attention{need="rollback_failed"}': "0x40 1x19"},
 }
 QUIET = {
     "perago_slots": "2x60",
