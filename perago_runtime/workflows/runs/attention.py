@@ -12,6 +12,7 @@ from typing import Literal, TypeAlias
 
 from perago_runtime.errors import NotFound, PeragoError
 from perago_runtime.ports.orchestrator import OPEN_RUN, OPEN_TASK, Orchestrator, Run, RunSummary
+from perago_runtime.workflows.compiler.constructs import walk
 from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger
 from perago_runtime.workflows.runs.listing import AT_ONCE, is_a_part, read_ledgers, require_index
 from perago_runtime.workflows.runs.records import follow_ups_of, read_ledger, subject_of
@@ -95,7 +96,7 @@ class Attention:
         """A run that has no rollback and has failed needs nobody, so those are not read."""
         search = self._orchestrator.search
         async for found in search(statuses=OPEN_RUN):
-            is_watcher = found.name.startswith(watcher_name(name or ""))
+            is_watcher = found.name == watcher_name(name) if name else found.name.startswith(watcher_name(""))
             if is_watcher or (_is_of(found.name, name) and not found.name.startswith("perago.")):
                 yield found
         names = await self._orchestrator.workflow_names()
@@ -166,5 +167,6 @@ def _last_sign(run: Run) -> int:
 def _is_due(run: Run) -> bool:
     """Whether something should be happening in it. To wait for a signal or a timer is no standstill."""
     waiting = [task for task in run.tasks if task.status in OPEN_TASK and task.name != "JOIN"]
-    is_expected = waiting and all("duration" in t.input or not t.input for t in waiting)
+    waits = {node["taskReferenceName"] for node in walk(run.definition["tasks"]) if node["type"] == "WAIT"}
+    is_expected = waiting and all(task.reference in waits for task in waiting)
     return run.status in OPEN_RUN and (run.status == "PAUSED" or not is_expected)

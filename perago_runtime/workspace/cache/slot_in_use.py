@@ -159,9 +159,8 @@ class Holding:
                 os.removexattr(files / folder, attribute)
             for name, status in children(f"{files}/{folder}"):
                 record = self.records.get(path := folder + name)
-                if (
-                    record and record.status == status and status.links == 1
-                ):  # Another link may lead anywhere.
+                # Another link may lead anywhere.
+                if record and record.status == status and status.links == 1:
                     kept[path] = record
                 elif stat.S_ISDIR(status.mode):
                     self.folders.add(path + "/")
