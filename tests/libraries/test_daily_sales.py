@@ -10,7 +10,11 @@ WORKERS = CHECKOUT / "workers"
 def test_it_cleans_only_the_day_that_changed(perago, conductor, lakefs):
     sales, finance = lakefs.create_repository(), lakefs.create_repository()
     source = (WORKERS / "daily_sales.py").read_text()
-    for old, new in {"finance/": f"{finance}/", '"daily.': f'"{sales}.', '"sales.daily': f'"{sales}'}.items():
+    changes = {"finance/": f"{finance}/", '"daily.': f'"{sales}.', '"sales.daily': f'"{sales}'}
+    for old, new in (
+        changes | {', watch="raw"': ""}
+    ).items():  # A watcher would race the runs that are counted.
+        assert old in source
         source = source.replace(old, new)
     Path("daily.py").write_text(source)
     days = {
