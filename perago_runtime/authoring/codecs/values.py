@@ -319,7 +319,7 @@ def _refuse_masked_secrets(value: Any, steps: tuple[object, ...] = ()) -> None:
             f"{locate('params', steps)} is a secret, and only its asterisks arrived. "
             "Results are stored in the clear, so they cannot carry one. Read it from the environment."
         )
-    if isinstance(value, dict | list | tuple):
+    if isinstance(value, dict | list | tuple | set | frozenset | deque):
         for step, item in value.items() if isinstance(value, dict) else enumerate(value):
             _refuse_masked_secrets(item, (*steps, step))
 
@@ -330,8 +330,10 @@ def _unmask(plain: Any, wire: Any) -> Any:
         return to_jsonable_python(plain.get_secret_value())
     if isinstance(plain, dict) and isinstance(wire, dict) and len(plain) == len(wire):
         return dict(zip(wire, map(_unmask, plain.values(), wire.values()), strict=True))
-    if isinstance(plain, list | tuple) and isinstance(wire, list) and len(plain) == len(wire):
+    if isinstance(plain, list | tuple | deque) and isinstance(wire, list) and len(plain) == len(wire):
         return list(map(_unmask, plain, wire))
+    if isinstance(plain, set | frozenset) and isinstance(wire, list) and _MASK in wire:  # In another order.
+        return [_unmask(each, to_jsonable_python(each)) for each in plain]
     return wire
 
 
