@@ -71,8 +71,8 @@ class Site:
         self._templates.filters |= words
 
     @asynccontextmanager
-    async def listening(self, host: str, port: int) -> AsyncIterator[tuple[str, int]]:
-        """Yields the address in use."""
+    async def listening(self, host: str, port: int) -> AsyncIterator[list[tuple[str, int]]]:
+        """Yields the addresses in use. A name can stand for several."""
         app = web.Application(middlewares=[self._guard])
         app.router.add_get("/", self._handler(*PAGES["/runs"]))
         for path, (view, template) in PAGES.items():
@@ -89,7 +89,7 @@ class Site:
                 raise UsageError(
                     f"Cannot listen on {host}:{port}: {error.strerror}. Choose another --listen."
                 ) from None
-            yield runner.addresses[0][:2]
+            yield [address[:2] for address in runner.addresses]
         finally:
             await runner.cleanup()
 

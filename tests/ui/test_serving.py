@@ -1,11 +1,27 @@
-"""What a page costs, and what it says when a server is down."""
+"""What a page costs, where it listens, and what it says when a server is down."""
+
+import os
+import sys
+from contextlib import closing
 
 import httpx
+import pytest
 
 from perago_runtime.ui.branches import PAGE
 from perago_runtime.ui.pictures import Box, Graph
 from tests.servers.launch import free_port
+from tests.support import CHECKOUT
+from tests.support.cli import Process
 from tests.ui.browser import address_of
+
+# It binds loopback, and is only told that it got these addresses.
+AS_IF_BOUND = """
+from aiohttp import web
+from perago_runtime.cli import main
+
+web.AppRunner.addresses = [(host, 8470) for host in {hosts!r}]
+main()
+"""
 
 
 def test_a_long_branch_costs_what_a_short_one_does_and_has_pages(perago, lakefs, proxy):
@@ -52,6 +68,19 @@ def test_it_says_what_is_wrong_with_an_address(perago):
 
     assert "Choose another --listen" in perago("ui", "--listen", taken).stderr
     assert "is not HOST:PORT" in perago("ui", "--listen", "8470").stderr
+
+
+@pytest.mark.parametrize(
+    ("hosts", "warns"),
+    [(["::1", "127.0.1.1"], False), (["0.0.0.0"], True), (["127.0.1.1", "2001:db8::1"], True)],
+)
+def test_it_warns_if_any_of_its_addresses_is_wider_than_loopback(tmp_path, hosts, warns):
+    argv = [sys.executable, "-c", AS_IF_BOUND.format(hosts=hosts), "ui", "--listen", "127.0.0.1:0"]
+    env = {**os.environ, "PYTHONPATH": str(CHECKOUT)}
+
+    with closing(Process(argv, env, tmp_path, tmp_path / "logs")) as server:
+        assert hosts[0] in address_of(server)
+        assert ("warning: The page has no sign-in" in server.stderr) == warns
 
 
 def test_no_two_boxes_overlap_and_a_wide_fork_has_few_lines():

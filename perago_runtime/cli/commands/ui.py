@@ -42,14 +42,15 @@ async def ui(
     async with open_backends(embedded=embedded) as backends:
         places = places or [Location("local", "main")] * (backends.lakefs_url is None)
         site = Site(backends, places, [host, *(allow_host or ())])
-        async with site.listening(host or "127.0.0.1", port) as (address, port):
-            if not ipaddress.ip_address(address).is_loopback:
+        async with site.listening(host or "127.0.0.1", port) as bound:
+            if not all(ipaddress.ip_address(each).is_loopback for each, _ in bound):
                 warn(
                     "The page has no sign-in. Whoever can reach this address can read every run, and every "
                     "file that your keys can. Put a proxy with a sign-in in front of it."
                 )
             for number in (signal.SIGTERM, signal.SIGINT):
                 asyncio.get_running_loop().add_signal_handler(number, stop.set)
+            address, port = bound[0]
             print(f"http://{f'[{address}]' if ':' in address else address}:{port}/", flush=True)
             note("Open that address. Ctrl-C stops the page.")
             await stop.wait()
