@@ -25,7 +25,7 @@ from perago_runtime.upkeep.inspection import (
     preview,
     with_diffs,
 )
-from perago_runtime.upkeep.lineage import Lineage, lineage
+from perago_runtime.upkeep.lineage import AS_ABOVE, Lineage, lineage
 
 PAGE = 40
 
@@ -117,7 +117,7 @@ def _draw(
 ) -> list[str]:
     """Adds a box for each origin, after those of its inputs. Returns their keys."""
     place, keys = (found.repository, found.path, found.ref or ""), []
-    if place in drawn:
+    if found.remark == AS_ABOVE and place in drawn:
         return drawn[place]
     there = Location(found.repository, where.branch)
     elsewhere = f"{found.repository}: " * (found.repository != where.repository)

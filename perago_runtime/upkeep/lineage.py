@@ -22,6 +22,7 @@ SHOWN = 8
 """Of the commits and parts that made one folder, the newest."""
 MOST = 200
 """In one answer."""
+AS_ABOVE = "as above"
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,9 +82,7 @@ class _Tracer:
     async def follow(self, name: str | None, repository: str, commit: CommitId, reading: Reading) -> Lineage:
         head = name, repository, reading.path or "/", commit
         if (place := (repository, commit, reading.area)) in self._followed or self._count >= MOST:
-            return Lineage(
-                *head, remark="as above" if place in self._followed else "not followed any further"
-            )
+            return Lineage(*head, remark=AS_ABOVE if place in self._followed else "not followed any further")
         self._followed.add(place)
         listing = self._listing(repository, commit)
         await listing.load(reading.folder.starts())
