@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.execution.lives import write
 from tests.servers.launch import free_port
 from tests.support import CHECKOUT
 from tests.support.cli import Process
@@ -36,6 +37,20 @@ def test_what_cannot_work_gives_one_line_and_exit_2(lake, env, words):
     (line,) = [line for line in process.stderr.splitlines() if not line.startswith("{")]
     assert line.startswith(f"error: {words}")
     assert "wr0ng" not in process.output()
+
+
+def test_the_disk_is_checked_for_a_task_that_has_only_inputs(perago):
+    write("""
+        from typing import Annotated
+
+        @task
+        def count(raw: Annotated[Path, Input("raw", on="local/main")]): ...
+    """)
+    assert perago("register", "job.py").returncode == 0
+
+    done = perago("start", "job.py", "--embedded", env={"PERAGO_WORKSPACE_ROOT": "job.py/below"}, timeout=30)
+
+    assert (done.returncode, "Cannot keep tasks' folders" in done.stderr) == (2, True)
 
 
 def test_an_address_that_cannot_be_listened_on_is_wrong_usage(perago):

@@ -52,7 +52,7 @@ async def start(
             jobs |= outlined_builtins(outline, children.ask)
             if not embedded:
                 require_settings(backends, jobs)
-            if any(task.workspace for task in outline.tasks):
+            if any(task.workspace or task.places.inputs for task in outline.tasks):
                 await folders.tidy()
             return await service.serve(
                 jobs,
