@@ -65,6 +65,6 @@ def _origin(origin: Origin, path: str) -> Iterator[str]:
     yield f"{files}made by {origin.task}" + (f", part {label(origin.part)}" if origin.part else "")
     yield f"  commit {when}" + (f", published in {short(origin.published_in)}" if origin.published_in else "")
     yield f"  run {origin.workflow_id} of {origin.workflow}, from {short(origin.input_ref or '')}"
-    yield f"  code {short(origin.code or 'mixed')}, params {short(origin.params_sha256 or '')}"
+    yield f"  code {short(origin.code or 'unknown')}, params {short(origin.params_sha256 or '')}"
     for each in origin.inputs:
         yield from (f"  {line}" for line in _lines(each))
