@@ -95,9 +95,7 @@ class _Queue:
 
     async def holding(self, ids: Iterable[str]) -> list[str]:
         runs = await fetch_runs(self.order.services.orchestrator, ids)
-        ours = [
-            run for run in runs if run.name == self.name and _place(run) in (_place(self.order.run), None)
-        ]
+        ours = [run for run in runs if run.name == self.name and _may_meet(run, self.order.run)]
         return [run.id for run in ours if await self._holds(run)]
 
     async def _holds(self, run: Run) -> bool:
@@ -135,7 +133,7 @@ async def _open_runs(orchestrator: Orchestrator, us: Run, names: list[str]) -> l
     """The others on our branch, oldest first. One may have ended since it was listed."""
     ids = [id for name in names for id in await orchestrator.running(name)]
     runs = await fetch_runs(orchestrator, set(ids) - {us.id})
-    return [run for run in runs if _place(run) in (_place(us), None)]
+    return [run for run in runs if _may_meet(run, us)]
 
 
 def _queues(run: Run) -> bool:
@@ -152,6 +150,11 @@ def _subject(run: Run) -> str | None:
     if ".follow_up." in run.name:
         return run.correlation
     return subject_of(run) if run.name.endswith(".rollback") else if_readable(run.input).get("retries")
+
+
+def _may_meet(one: Run, other: Run) -> bool:
+    """A run whose input names no branch, or is out of reach, may be on any."""
+    return len({_place(one), _place(other)} - {None}) < 2
 
 
 def _place(run: Run) -> tuple[object, object] | None:

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 from perago_runtime.authoring.places.filling import digest
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.orchestrator import OPEN_RUN, OPEN_TASK, Json, NotYet, Run
-from perago_runtime.ports.payloads import if_readable
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.manifest import ENDED, read_manifest
 from perago_runtime.workflows.runs.attention import failed_follow_ups
 from perago_runtime.workflows.runs.ledger import attempts, blame, code_of, decision, leads, role_of
-from perago_runtime.workflows.runs.private import newest
+from perago_runtime.workflows.runs.private import left_by
 from perago_runtime.workflows.runs.records import fetch_runs, follow_ups_of, read_ledger
 from perago_runtime.workflows.runs.status import is_busy, run_status
 from perago_runtime.workflows.runs.step_status import has_timed_out
@@ -57,12 +55,8 @@ async def settle(order: Order) -> Json:
     result = {"ok": False, "reason": reason} if reason else {"ok": True, "values": order.params["values"]}
     if "workspace" not in order.input:
         return outcome(**result)
-    base = await order.source()
-    ours = _tasks_of(child, order)
-    tasks = sorted((t for run in runs for t in run.tasks if t.reference in ours), key=lambda t: -t.ended)
-    outputs = [if_readable(task.output).get("workspace") for task in tasks if task.status == "COMPLETED"]
-    commits = [o["ref"] for o in outputs if isinstance(o, Mapping) and o["branch"] == base.location.branch]
-    return outcome(replace(base, commit=await newest(base, commits)), **result)
+    tasks = [task for run in runs for task in attempts(run, *_tasks_of(child, order))]
+    return outcome(await left_by(tasks, await order.source()), **result)
 
 
 async def ended(order: Order) -> Json:
@@ -91,7 +85,7 @@ def _tasks_of(child: str, order: Order) -> set[str]:
     """Those that may publish for it, in its run or in its rollback."""
     manifest = read_manifest(order.run.definition)
     steps = [step for step in (manifest.steps if manifest else ()) if step.is_within(child)]
-    return {step.reference for step in steps if step.writes or step.compensate or step.kind == "workflow"}
+    return {s.reference for s in steps if s.writes or s.compensates_in_folder or s.kind == "workflow"}
 
 
 def _failure(run: Run, references: list[str]) -> str | None:

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 
 from perago_runtime.errors import PublishFenceError
 from perago_runtime.ports.names import Location, short
-from perago_runtime.ports.orchestrator import Run
+from perago_runtime.ports.orchestrator import Run, TaskRecord
 from perago_runtime.ports.private_branches import PrivateBranch
 from perago_runtime.ports.store import CommitId, Store
 from perago_runtime.ports.wire import read_workspace
@@ -46,6 +46,16 @@ async def newest(base: Source, commits: Iterable[CommitId]) -> CommitId:
     )
 
 
+async def left_by(tasks: Iterable[TaskRecord], base: Source) -> Source:
+    """The branch as those that completed left it. Raises if an output is out of reach."""
+    done = sorted((task for task in tasks if task.status == "COMPLETED"), key=lambda task: -task.ended)
+    outputs = (task.output.get("workspace") for task in done)
+    commits = [
+        o["ref"] for o in outputs if isinstance(o, Mapping) and o.get("branch") == base.location.branch
+    ]
+    return base.at(await newest(base, commits))
+
+
 async def last_state(store: Store, run: Run, entry: PrivateEntry) -> Source | None:
     """The private branch as the completed steps left it. None if it was never made, or is published."""
     opened, published = (
@@ -54,18 +64,7 @@ async def last_state(store: Store, run: Run, entry: PrivateEntry) -> Source | No
     )
     if not opened or published:
         return None
-    base = pinned(store, opened[-1].output["workspace"])
-    outputs = [
-        t.output.get("workspace")
-        for t in sorted(run.tasks, key=lambda t: -t.ended)
-        if t.status == "COMPLETED"
-    ]
-    commits = [
-        each["ref"]
-        for each in outputs
-        if isinstance(each, Mapping) and each.get("branch") == base.location.branch
-    ]
-    return Source(base.repository, base.location, await newest(base, commits))
+    return await left_by(run.tasks, pinned(store, opened[-1].output["workspace"]))
 
 
 async def copy_of(state: Source, name: str) -> Location:
