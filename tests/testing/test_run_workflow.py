@@ -78,3 +78,14 @@ def test_with_every_completion_lost_an_undo_still_takes_back_all_attempts():
 
     assert (run.state, run.files) == ("rolled_back", {})
     assert [commit.state for commit in run.commits] == ["published", "undone", "superseded"]
+
+
+def test_a_child_that_ends_with_a_sleep_shows_the_result_that_it_gives():
+    flow, child = Workflow("parent"), Workflow("child")
+    child.step(act, params={"text": "done"})
+    child.sleep("1h")
+    flow.step(child)
+
+    run = run_workflow(flow)
+
+    assert run.steps["child"].result == run.result == {"text": "done"}

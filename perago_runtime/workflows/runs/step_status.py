@@ -61,6 +61,7 @@ def step_statuses(ledger: Ledger, follow_ups: Mapping[str, Run]) -> dict[str, St
     owed = {step.name for step in ledger.owed}
     for child in (step for step in reversed(ledger.manifest.steps) if step.kind == "workflow"):
         members = [each for each in ledger.manifest.steps if each.name.rpartition(".")[0] == child.name]
+        members.sort(key=lambda each: each.kind != "sleep")  # The last gives the result, but not a sleep.
         inside = [_as_member(each, steps[each.name]) for each in members if each.kind != "follow_up"]
         steps[child.name] = _sum_up(inside, steps[child.name], has_undo=child.name in owed)
         if child.settled_by and (found := decision(ledger.run, child.settled_by)) and not found["ok"]:
