@@ -32,12 +32,13 @@ def branches(rig: Rig) -> Table:
     table, times = Table(["Commits", "The branch's first page", "Times the first row"]), []
     for count in (SHORT, LONG) * rig.wants("page"):
         progress(f"A branch of {count:,} commits")
-        with rig.repository() as repository:
-            for _ in range(count):
-                path = f"/repositories/{repository}/branches/main/commits"
-                rig.lakefs.request(
-                    "POST", path, json={"message": "One more", "allow_empty": True}
-                ).raise_for_status()
-            times.append(seconds_for(rig, f"branches/{repository}/main"))
+        repository = rig.lakefs.create_repository()  # With no fence, which would refuse these commits.
+        for _ in range(count):
+            rig.lakefs.post(
+                f"/repositories/{repository}/branches/main/commits",
+                json={"message": "One more", "allow_empty": True},
+            )
+        times.append(seconds_for(rig, f"branches/{repository}/main"))
+        rig.lakefs.delete(f"/repositories/{repository}")
         table.add(f"{count:,}", duration(times[-1]), ratio(times[-1], times[0]))
     return table
