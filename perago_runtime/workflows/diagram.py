@@ -50,7 +50,7 @@ class _Chart:
         """The lines, and the nodes that nothing follows."""
         needs = dependencies(flow)
         ids = {step: self._id() for step in needs if not step.follow_up}
-        publishes = declared(flow).options.atomic and not atomic and any(any(s.writers()) for s in ids)
+        publishes = declared(flow).options.atomic and not atomic and any(s.writers() for s in ids)
         lines: list[str] = []
         for step in needs:
             if step.follow_up or (isinstance(step, TaskStep) and step.confirm):
@@ -89,7 +89,7 @@ class _Chart:
                     yield f"{node} -. compensate .-> {self._id()}[/{_label(undoer)}/]"
 
     def _folders(self, ids: dict[Step, str]) -> Iterator[str]:
-        """What steps read and write, where any of them names an input."""
+        """What steps read and write, where any of them uses what data pipelines add."""
         steps = [step for step in ids if isinstance(step, TaskStep)]
         if not any(step.is_for_pipelines for step in steps):
             return

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 from perago_runtime.authoring.declaring.task import TaskDefinition
@@ -12,7 +13,7 @@ from perago_runtime.workflows.compiler.constructs import Author, reference_for
 from perago_runtime.workflows.manifest import Manifest, StepEntry
 
 
-def lone_workflow(task: TaskDefinition, *, overrides: dict[str, Any] | None = None) -> dict[str, Any]:
+def lone_workflow(task: TaskDefinition, *, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """With `overrides`, the task's definition is inlined with them. Without, the registered one applies."""
     keys = ["params"] if task.workspace is None else ["workspace", "params"]
     reference = reference_for(task.name)
@@ -25,7 +26,7 @@ def lone_workflow(task: TaskDefinition, *, overrides: dict[str, Any] | None = No
     if task.is_for_pipelines:
         step["inputParameters"] |= write_directions(2)
     if overrides is not None:
-        step["taskDefinition"] = render_taskdef(task) | overrides
+        step["taskDefinition"] = {**render_taskdef(task), **overrides}
     # A workflow's name, unlike a task's, may hold only a few kinds of character.
     name = re.sub(r"[^A-Za-z0-9_.-]+", "_", task.name)
     manifest = Manifest(kind="task", steps=(StepEntry(name=task.name, kind="task", reference=reference),))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import posixpath
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -29,6 +28,7 @@ from perago_runtime.protocol.publishing.publish import Product, Publisher
 from perago_runtime.protocol.publishing.staging import Snapshot
 from perago_runtime.protocol.publishing.survey import commits_between
 from perago_runtime.protocol.source import Source
+from perago_runtime.wording import counted
 from perago_runtime.worker.function_job import parts_filler
 from perago_runtime.workflows.builtin.admission import await_turn, is_in_the_way
 from perago_runtime.workflows.builtin.order import Order, outcome
@@ -96,7 +96,7 @@ async def gather(order: Order) -> Json:
     """The commit that has the work of all the steps before. Not the head, which anybody may have moved."""
     base = await order.source()
     commits = [CommitId(each["ref"]) for each in order.params["of"] if each]
-    return outcome(replace(base, commit=await newest(base, commits)))
+    return outcome(base.at(await newest(base, commits)))
 
 
 async def publish(order: Order) -> Json:
@@ -116,13 +116,13 @@ async def publish(order: Order) -> Json:
         commit = (await publisher.publish(Product(Snapshot(work.commit), {}))).commit
     with suppress(PeragoError):  # A failed clean-up never changes the outcome. `perago sweep` finds it.
         await target.repository.delete_branch(work.location.branch)
-    return outcome(replace(target, commit=commit))
+    return outcome(target.at(commit))
 
 
 def _publisher(order: Order, target: Source, claim: Claim, commits: int = 0, **stamped: Any) -> Publisher:
     """It rewrites only the folders that the run writes, and only if nobody else has touched them."""
     common = Area(key_prefix(posixpath.commonpath([area.prefix for area in claim.areas] or [""])))
-    message = f"{order.run.name}: publish the work of {commits} step{'' if commits == 1 else 's'}"
+    message = f"{order.run.name}: publish the work of {counted(commits, 'step')}"
     return order.assignment.publisher(
         target, common, order.params["on_advance"], claim=claim, message=message, **stamped
     )
@@ -161,5 +161,5 @@ def _past_barriers(target: Source, commits: Sequence[Commit]) -> Source:
         stamp = read_stamp(commit.metadata)
         if not isinstance(stamp, Stamp) or stamp.kind != "undo" or stamp.undoes:
             break
-        target = replace(target, commit=commit.id)
+        target = target.at(commit.id)
     return target

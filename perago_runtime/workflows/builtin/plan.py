@@ -16,12 +16,13 @@ from perago_runtime.ports.wire import read_workspace, workspace_json
 from perago_runtime.workflows.builtin.election import win_election
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.builtin.undo import shut_out
-from perago_runtime.workflows.manifest import StepEntry, helper, read_manifest
+from perago_runtime.workflows.manifest import StepEntry, read_manifest
 from perago_runtime.workflows.runs.ledger import (
     ENDED_BADLY,
     Ledger,
     attempts,
     cause,
+    compensating,
     may_have_published,
     progress,
 )
@@ -88,7 +89,7 @@ async def gate(order: Order) -> Json:
     run, limit = order.run, order.params.get("in_a_row")
     manifest = read_manifest(run.definition)
     steps = manifest.steps if manifest else ()
-    tried = [attempts(run, step.reference, helper("refuse", step.reference)) for step in steps]
+    tried = [compensating(run, step) for step in steps]
     failed = [each[-1].status != "COMPLETED" for each in tried if each]
     if failed[-limit:] == [True] * limit if limit else any(failed):
         what = f"{limit} compensations in a row" if limit else "A compensation of a later layer"

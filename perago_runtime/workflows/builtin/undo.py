@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from perago_runtime.authoring.places.area import Area, Claim
 from perago_runtime.errors import PeragoError, PublishFenceError
@@ -27,8 +26,8 @@ async def undo(order: Order) -> Json:
         commits = await since(base)
         ours = stamped(commits, order.params["key"])
         if done := _undone(order, commits, [commit.id for commit, _ in ours]):
-            return outcome(replace(base, commit=done))
-        head = replace(base, commit=commits[0].id) if commits else base
+            return outcome(base.at(done))
+        head = base.at(commits[0].id) if commits else base
         try:
             await (_take_back(order, head, ours) if ours else _move_head(order, head, f"step {step}"))
         except PublishFenceError as error:
@@ -46,11 +45,11 @@ async def shut_out(order: Order, base: Source, key: str) -> Source | None:
     """The commit that keeps a step of an ended run from ever landing. None if the step has landed."""
     commits = await since(base)
     if not stamped(commits, key) and not _undone(order, commits, []):
-        head = replace(base, commit=commits[0].id) if commits else base
+        head = base.at(commits[0].id) if commits else base
         await _move_head(order, head, "the publication")
         commits = await since(base)
     barrier = None if stamped(commits, key) else _undone(order, commits, [])
-    return None if barrier is None else replace(base, commit=barrier)
+    return None if barrier is None else base.at(barrier)
 
 
 def _undone(order: Order, commits: Sequence[Commit], ours: Sequence[str]) -> CommitId | None:

@@ -54,7 +54,7 @@ def _shared_files(step: MapStep) -> Iterator[str]:
 
 def _doubts(flow: Workflow) -> Iterator[str]:
     about = declared(flow)
-    if about.options.atomic and not any(any(step.writers()) for step in about.steps if not step.follow_up):
+    if about.options.atomic and not any(step.writers() for step in about.steps if not step.follow_up):
         yield "no step writes files, so atomic=True has nothing to publish. Remove that."
     if about.options.schedule and never_fires(about.options.schedule):
         yield f"schedule={about.options.schedule!r} never fires: none of its months has such a day."

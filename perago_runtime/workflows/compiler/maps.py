@@ -58,7 +58,7 @@ def _check_types(step: MapStep, bindings: Bindings, shared: Schema, listed: Sche
                 f"{{{name}}} would have no value, since a part brings only {', '.join(brought)}. Use that "
                 "name in over=, or give it in params=."
             )
-    own: list[Schema] = [{"properties": dict.fromkeys(own_fields(step) or (), ANYTHING), WRITTEN: True}]
+    own: list[Schema] = [{"properties": dict.fromkeys(brought or (), ANYTHING), WRITTEN: True}]
     if not step.pattern:
         wanted = {"type": "array", "items": ANYTHING if step.field else {"type": "object"}}
         if problem := types.misfit(listed, wanted, "over"):
@@ -95,8 +95,7 @@ def _check_parts(step: MapStep) -> None:
             if writes(step.task) and two[0] and two[1] and two[0].meets(two[1]):
                 raise PeragoError(
                     f"any two parts could own the same file in {templates.places.area}. Put a part's field "
-                    "in the "
-                    'prefix, as in "clean/{day}", or in each glob of `include`.',
+                    'in the prefix, as in "clean/{day}", or in each glob of `include`.',
                     code="parts_overlap",
                 )
             return

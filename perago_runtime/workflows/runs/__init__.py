@@ -1,1 +1,1 @@
-"""Reading how runs stand, from Conductor's records. `steering/` acts on them."""
+"""How runs stand, from Conductor's records, and how they find each other. `steering/` acts on them."""

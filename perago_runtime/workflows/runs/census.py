@@ -14,7 +14,7 @@ from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import OPEN_RUN, Delivery, Orchestrator
 from perago_runtime.workflows.manifest import read_manifest
 from perago_runtime.workflows.runs.attention import Attention, Need
-from perago_runtime.workflows.runs.ledger import leads, plan_of
+from perago_runtime.workflows.runs.ledger import plan_of
 from perago_runtime.workflows.runs.listing import is_a_part
 from perago_runtime.workflows.runs.records import read_ledger
 from perago_runtime.workflows.runs.status import state_of
@@ -77,7 +77,7 @@ class Census:
         if ledger.manifest.kind != "rollback":
             seconds = (run.ended - max(run.created, run.resumed)) / 1000
             self._observer.event("run_ended", workflow=run.name, run=run.id, state=state, seconds=seconds)
-        elif leads(run) and (plan_of(run) or {}).get("steps"):
+        elif plan_of(run).get("steps"):
             outcome = "completed" if run.status == "COMPLETED" else "failed"
             self._observer.event(
                 "rollback_ended", workflow=run.name.removesuffix(".rollback"), outcome=outcome

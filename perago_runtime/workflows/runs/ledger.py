@@ -48,6 +48,11 @@ def attempts(run: Run, *references: str) -> list[TaskRecord]:
     return sorted((t for t in run.tasks if t.reference in references), key=lambda task: task.sequence)
 
 
+def compensating(rollback: Run, step: StepEntry) -> list[TaskRecord]:
+    """A refusal to compensate counts as an attempt."""
+    return attempts(rollback, step.reference, helper("refuse", step.reference))
+
+
 def progress(run: Run, tried: Sequence[TaskRecord]) -> Progress:
     """How a step stands, given its attempts."""
     if not tried:
@@ -80,8 +85,8 @@ def decision(run: Run, reference: str) -> Json | None:
     return result if isinstance(result, Mapping) else None
 
 
-def plan_of(rollback: Run) -> Json | None:
-    return decision(rollback, PLAN)
+def plan_of(rollback: Run) -> Json:
+    return decision(rollback, PLAN) or {}
 
 
 def scope_of(rollback: Run) -> str | None:
@@ -101,7 +106,7 @@ def was_cut_off(task: TaskRecord) -> bool:
 
 def leads(rollback: Run) -> bool:
     """Whether it won the right to compensate."""
-    return bool((plan_of(rollback) or {}).get("leads"))
+    return bool(plan_of(rollback).get("leads"))
 
 
 @dataclass(frozen=True)
@@ -139,7 +144,7 @@ class Ledger:
             any(map(self._may_have_acted, (step for step in self.manifest.steps if step.pivot)))
             or bool(attempts(self.run, *self.manifest.closing))
             or any(task.status == "COMPLETED" for task in self.publication)
-            or any((plan_of(each) or {}).get("landed") for each in self.current_rollbacks)
+            or any(plan_of(each).get("landed") for each in self.current_rollbacks)
         )
 
     @property
@@ -164,11 +169,15 @@ class Ledger:
         return [step for step in steps if self._calls_for_compensation(step) and step not in settled]
 
     @property
+    def failed_children(self) -> dict[str, str]:
+        """The optional children that the run has gone on without, each with its reason."""
+        outcomes = {s.name: decision(self.run, s.settled_by) for s in self.manifest.steps if s.settled_by}
+        return {child: found["reason"] for child, found in outcomes.items() if found and not found["ok"]}
+
+    @property
     def settled(self) -> list[StepEntry]:
         """Those that were compensated when their optional child failed."""
-        outcomes = {s.name: decision(self.run, s.settled_by) for s in self.manifest.steps if s.settled_by}
-        failed = (child for child, outcome in outcomes.items() if outcome and not outcome["ok"])
-        return [step for child in failed for step in self._owed_within(child)]
+        return [step for child in self.failed_children for step in self._owed_within(child)]
 
     def branches_within(self, child: str) -> list[int]:
         """Which private branches are its own."""
@@ -181,8 +190,7 @@ class Ledger:
 
     def compensation(self, step: StepEntry) -> list[tuple[Run, list[TaskRecord]]]:
         """The attempts at compensating a step, by rollback."""
-        references = (step.reference, helper("refuse", step.reference))
-        return [(each, tried) for each in self._after(step) if (tried := attempts(each, *references))]
+        return [(each, tried) for each in self._after(step) if (tried := compensating(each, step))]
 
     def is_compensated(self, step: StepEntry) -> bool:
         done = any(task.status == "COMPLETED" for _, tried in self.compensation(step) for task in tried)
@@ -190,7 +198,7 @@ class Ledger:
 
     def is_skipped(self, step: StepEntry) -> bool:
         """Whether a person said that they had dealt with it."""
-        return any(step.name in (plan_of(each) or {}).get("skipped", ()) for each in self._after(step))
+        return any(step.name in plan_of(each).get("skipped", ()) for each in self._after(step))
 
     def _after(self, step: StepEntry) -> list[Run]:
         """A rollback from before a restart, or a retry in Conductor's own UI, undid an earlier effect."""

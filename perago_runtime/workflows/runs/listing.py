@@ -16,7 +16,7 @@ from perago_runtime.workflows.manifest import read_manifest
 from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger
 from perago_runtime.workflows.runs.records import read_ledger, subject_of
 from perago_runtime.workflows.runs.status import RunStatus, State, awaits_rollback, run_status, state_of
-from perago_runtime.workflows.runs.turns import TICKET, turn_name, watcher_name
+from perago_runtime.workflows.runs.turns import CLAIM, TICKET, turn_name, watcher_name
 
 AT_ONCE = 8
 UNINDEXED = (
@@ -81,7 +81,7 @@ def works_on(run: Run, repository: str) -> bool:
 
 def is_a_part(name: str) -> bool:
     """Whether runs of this name are made by the runtime, for another run."""
-    ours = (TICKET, ROUND, "perago.claim.", turn_name(""), watcher_name(""))
+    ours = (TICKET, ROUND, CLAIM, turn_name(""), watcher_name(""))
     return name.endswith(".rollback") or ".follow_up." in name or name.startswith(ours)
 
 

@@ -12,7 +12,7 @@ from perago_runtime.ports.orchestrator import OPEN_RUN, Orchestrator, Run
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.workflows.manifest import ENDED, PLAN, Manifest, StepEntry, read_manifest
 from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, attempts, decision
-from perago_runtime.workflows.runs.turns import Roster, turn_name
+from perago_runtime.workflows.runs.turns import Roster, age, turn_name
 
 FAILURE_WORKFLOW = "conductor.failure_workflow"
 SEARCH_SECONDS = 20.0
@@ -86,7 +86,7 @@ async def fetch_runs(orchestrator: Orchestrator, ids: Iterable[str]) -> list[Run
         return None
 
     runs = await asyncio.gather(*map(fetch, set(ids)))
-    return sorted(filter(None, runs), key=lambda run: (run.created, run.id))
+    return sorted(filter(None, runs), key=age)
 
 
 def _guess_manifest(run: Run) -> Manifest:

@@ -64,10 +64,8 @@ def step_statuses(ledger: Ledger, follow_ups: Mapping[str, Run]) -> dict[str, St
         members.sort(key=lambda each: each.kind != "sleep")  # The last gives the result, but not a sleep.
         inside = [_as_member(each, steps[each.name]) for each in members if each.kind != "follow_up"]
         steps[child.name] = _sum_up(inside, steps[child.name], has_undo=child.name in owed)
-        if child.settled_by and (found := decision(ledger.run, child.settled_by)) and not found["ok"]:
-            steps[child.name] = replace(
-                steps[child.name], state="failed", result=None, reason=found["reason"]
-            )
+        if reason := ledger.failed_children.get(child.name):
+            steps[child.name] = replace(steps[child.name], state="failed", result=None, reason=reason)
     return steps
 
 
@@ -171,11 +169,8 @@ def _went_with_its_branch(step: StepEntry, ledger: Ledger) -> bool:
     """Not where the run owes nothing, since a retry then brings the private branch back."""
     if step.private is None or not step.writes:
         return False
-    for child in (each for each in ledger.manifest.steps if each.settled_by):
-        if not (decision(ledger.run, child.settled_by or "") or {"ok": True})["ok"] and (
-            step.private in ledger.branches_within(child.name)
-        ):
-            return True
+    if any(step.private in ledger.branches_within(child) for child in ledger.failed_children):
+        return True
     if not ledger.owed:
         return False
     publish = ledger.manifest.private[step.private].publish

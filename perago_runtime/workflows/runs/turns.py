@@ -26,6 +26,7 @@ from perago_runtime.ports.orchestrator import (
 from perago_runtime.workflows.runs.ledger import attempts
 
 TICKET = "perago.ticket"
+CLAIM = "perago.claim."
 CLAIM_SECONDS = 90
 """For which a command that was killed in its turn holds up the others."""
 LISTING_PATIENCE = 120
@@ -114,7 +115,7 @@ async def alone(orchestrator: Orchestrator, subject: str) -> AsyncIterator[None]
     If Conductor fails to answer in the block, the flag stays up until it expires, since a request of ours
     may still be on its way.
     """
-    name = f"perago.claim.{digest(subject)}"
+    name = CLAIM + digest(subject)
     wait = {"type": "WAIT", "inputParameters": {"duration": f"{CLAIM_SECONDS}s"}}
     definition, give_up = note_definition(name, **wait), now() + 4 * CLAIM_SECONDS
 

@@ -1,1 +1,1 @@
-"""Starting runs, and acting on them. `runs/` only reads."""
+"""Starting runs, and acting on them. `runs/` tells how they stand."""

@@ -10,9 +10,7 @@ from perago_runtime.ports.orchestrator import OPEN_RUN, Json, Orchestrator, Run,
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.ports.wishes import Wishes, wishes_of
 from perago_runtime.workflows.manifest import Companion
-from perago_runtime.workflows.runs.ledger import (
-    Ledger,
-)
+from perago_runtime.workflows.runs.ledger import Ledger
 from perago_runtime.workflows.runs.records import read_ledger, subject_of
 from perago_runtime.workflows.runs.status import awaits_rollback, state_of
 from perago_runtime.workflows.runs.turns import Roster, turn_name
@@ -84,7 +82,7 @@ async def start_for(
 async def queue_retry(orchestrator: Orchestrator, ledger: Ledger, purpose: str, skip: list[str]) -> None:
     """Conductor would resume the run at once. So another waits in its place, in a copy of its first task."""
     run, options = ledger.run, {"skip": skip, "turn_for": purpose}
-    first = dict(run.definition["tasks"][0])
+    first = run.definition["tasks"][0]
     kept = {
         k: v
         for k, v in first["inputParameters"]["params"].items()

@@ -46,7 +46,7 @@ class Program:
 def program_for(what: TaskDefinition | Workflow, *, overrides: Mapping[str, Any] | None = None) -> Program:
     """`overrides` replace TaskDef fields in all of its tasks."""
     if isinstance(what, TaskDefinition):
-        definition = lone_workflow(what, overrides=None if overrides is None else dict(overrides))
+        definition = lone_workflow(what, overrides=overrides)
         prefix = ("/" if what.signature.inputs else what.workspace.prefix) if what.workspace else None
         return Program(what.name, definition, [], prefix, pins=static_pins([what]))
     compiled = compile_workflow(what, overrides=overrides)
@@ -83,9 +83,7 @@ def forced(program: Program, everything: bool, steps: Sequence[str]) -> bool | l
         names = [each.name for each in entries]
         hint = did_you_mean(wrong[0], names) or f" It has: {', '.join(names)}."
         raise UsageError(f"{program.name} has no step {wrong[0]!r} to force.{hint}")
-    return everything or [
-        e.reference for e in entries if f"{e.name}.".startswith(tuple(f"{s}." for s in steps))
-    ]
+    return everything or [each.reference for each in entries if any(map(each.is_within, steps))]
 
 
 async def wishes_input(
