@@ -26,6 +26,7 @@ from perago_runtime.protocol.source import Source
 from perago_runtime.telemetry.logs import LogObserver
 from perago_runtime.testing.faults import Fault, orchestrator_with
 from perago_runtime.upkeep.history import HistoryEntry, read_history
+from perago_runtime.workflows.steering.program import NO_DELAYS
 from perago_runtime.workspace.folders import Folders
 from perago_runtime.workspace.sending import sending
 
@@ -36,6 +37,8 @@ State: TypeAlias = dict[str | None, dict[str, tuple[bytes, bool]]]
 """Of the run's own branch and of each pin: every object's bytes, and whether it is executable."""
 
 MAIN = Location("local", "main")
+TIMELESS = NO_DELAYS | {"timeoutSeconds": 0, "totalTimeoutSeconds": 0}
+"""For every TaskDef. No hard timeouts, since a person may be standing at a breakpoint."""
 
 
 class Recorder(LogObserver):

@@ -18,7 +18,7 @@ from perago_runtime.ports.orchestrator import Json
 from perago_runtime.ports.wire import workspace_json
 from perago_runtime.ports.wishes import Wishes
 from perago_runtime.testing.faults import Fault
-from perago_runtime.testing.sandbox import MAIN, Files, State, sandbox, visible
+from perago_runtime.testing.sandbox import MAIN, TIMELESS, Files, State, sandbox, visible
 from perago_runtime.upkeep.history import HistoryEntry
 from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.workflows.lone_task import lone_workflow
@@ -78,13 +78,6 @@ def run_task(
     readings = {each.name: each for each in places.inputs}
     if wrong := [name for name in inputs or () if name not in readings]:
         raise UsageError(f"{task.name} has no input {wrong[0]!r}. It has: {', '.join(readings) or 'none'}.")
-    # No hard timeouts, since a person may be standing at a breakpoint.
-    controls = {
-        "retryCount": int(bool(fault)),
-        "retryDelaySeconds": 0,
-        "timeoutSeconds": 0,
-        "totalTimeoutSeconds": 0,
-    }
 
     async def run() -> TaskRun:
         async with sandbox(fault) as box:
@@ -98,7 +91,7 @@ def run_task(
             workspace = workspace_json(MAIN, await box.seed(files, prefix))
             input = {"workspace": workspace, "params": given} | Wishes(pins=pins).input()
             jobs = function_jobs([task], box.folders, runner)
-            workflow = lone_workflow(task, overrides=controls)
+            workflow = lone_workflow(task, overrides=TIMELESS | {"retryCount": int(bool(fault))})
             status = await run_here(workflow, input, jobs, box.services, observe=box.observe)
             branch, kept = await box.state(pins), status.steps[task.name].up_to_date
             own = visible(branch, prefix) if places.area else {}

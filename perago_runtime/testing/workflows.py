@@ -17,7 +17,7 @@ from perago_runtime.ports.orchestrator import TaskRecord
 from perago_runtime.ports.wire import workspace_json
 from perago_runtime.ports.wishes import Wishes
 from perago_runtime.testing.faults import Failing, Fault, Moment, fails_after, injected, spots_for
-from perago_runtime.testing.sandbox import MAIN, Files, State, sandbox, visible
+from perago_runtime.testing.sandbox import MAIN, TIMELESS, Files, State, sandbox, visible
 from perago_runtime.upkeep.history import HistoryEntry
 from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.workflows.builtin.job import builtin_jobs
@@ -25,7 +25,7 @@ from perago_runtime.workflows.compiler.footprints import static_pins
 from perago_runtime.workflows.manifest import StepEntry, read_manifest
 from perago_runtime.workflows.runs.step_status import StepStatus
 from perago_runtime.workflows.steering.local import answers_for, run_here
-from perago_runtime.workflows.steering.program import NO_DELAYS, params_of, program_for
+from perago_runtime.workflows.steering.program import params_of, program_for
 
 
 @dataclass(frozen=True)
@@ -84,8 +84,7 @@ def run_workflow(
     """
     if not isinstance(flow, Workflow):
         raise UsageError(f"run_workflow takes a Workflow, not {flow!r}. For one task, use run_task.")
-    # No hard timeouts, since a person may be standing at a breakpoint.
-    program = program_for(flow, overrides=NO_DELAYS | {"timeoutSeconds": 0, "totalTimeoutSeconds": 0})
+    program = program_for(flow, overrides=TIMELESS)
     definition = program.definition | {"timeoutSeconds": 0}
     data = {name: ParamsCodec().encode(value) for name, value in (signals or {}).items()}
     answers = answers_for(definition, data)
