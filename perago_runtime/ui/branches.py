@@ -9,7 +9,6 @@ from typing import get_args
 from perago_runtime.authoring.places.filling import label
 from perago_runtime.ports.names import Location, short
 from perago_runtime.ports.observer import Observer
-from perago_runtime.ports.store import CommitId
 from perago_runtime.ports.wire import WorkspaceInput
 from perago_runtime.protocol.source import pin
 from perago_runtime.ui.links import in_lakefs, url
@@ -23,7 +22,6 @@ from perago_runtime.upkeep.inspection import (
     facts_of,
     inspect_commit,
     preview,
-    with_diffs,
 )
 from perago_runtime.upkeep.lineage import AS_ABOVE, Lineage, lineage
 
@@ -65,17 +63,17 @@ async def commit(asked: Asked) -> View:
         backends.repository(where.repository),
         backends.orchestrator_for(where.repository),
     )
+    ref, diffs = asked.given["commit"], MOST_TEXT_DIFFS if asked.is_a_page else 0
     found = await inspect_commit(
-        repository, where, asked.given["commit"], orchestrator, Observer(), anywhere=asked.is_a_page
+        repository, where, ref, orchestrator, Observer(), anywhere=asked.is_a_page, diffs=diffs
     )
-    entry, first = found.entry, found.files[:MOST_TEXT_DIFFS]
-    first = await with_diffs(repository, CommitId(entry.parent or ""), CommitId(entry.id), first)
+    entry = found.entry
     values = {
         "location": where,
         "entry": entry,
         "is_on_branch": found.is_on_branch,
         "facts": list(facts_of(entry, found.stamp)),
-        "files": [*first, *found.files[MOST_TEXT_DIFFS:]],
+        "files": found.files,
         "comparison": found.comparison,
         "lakefs": in_lakefs(backends, where.repository, "commits", entry.id),
     }

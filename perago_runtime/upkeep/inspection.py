@@ -51,7 +51,7 @@ class Inspection:
     stamp: Stamp | UnreadableStamp | None
     files: list[FileChange]
     comparison: Comparison | None
-    is_on_branch: bool = True
+    is_on_branch: bool
 
     def to_json(self) -> dict[str, object]:
         stamp = self.stamp.metadata() if isinstance(self.stamp, Stamp) else None
@@ -66,6 +66,7 @@ async def inspect_commit(
     observer: Observer,
     *,
     anywhere: bool = False,
+    diffs: int = 0,
 ) -> Inspection:
     """With `anywhere`, it need not be on the branch. A step of an atomic run is not."""
     commit, entry = await repository.resolve(ref), None
@@ -85,7 +86,7 @@ async def inspect_commit(
             f"{short(commit.id)} is not in the history of {location}. See `perago log {location}`."
         )
     stamp = read_stamp(commit.metadata)
-    files = await compare(repository, commit.parents[0], commit.id, "", diffs=0) if commit.parents else []
+    files = await compare(repository, commit.parents[0], commit.id, "", diffs=diffs) if commit.parents else []
     comparison = None
     if isinstance(stamp, Stamp) and (entry.superseded_by or entry.supersedes):
         pair = (entry.id, entry.superseded_by) if entry.superseded_by else (entry.supersedes, entry.id)
@@ -98,14 +99,7 @@ async def compare(
     repository: Repository, old: CommitId, new: CommitId, prefix: str, *, diffs: int = MOST_TEXT_DIFFS
 ) -> list[FileChange]:
     """The first `diffs` of them say how. Records are left out."""
-    found = (FileChange(each.key, each.kind) async for each in repository.diff(old, new, prefix))
-    changes = [change async for change in found if not change.path.startswith(RECORDS)]
-    return [*await with_diffs(repository, old, new, changes[:diffs]), *changes[diffs:]]
 
-
-async def with_diffs(
-    repository: Repository, old: CommitId, new: CommitId, changes: list[FileChange]
-) -> list[FileChange]:
     async def explained(change: FileChange) -> FileChange:
         key = change.path
         before = b"" if change.change == "added" else await _start_of(repository, old, key)
@@ -114,7 +108,9 @@ async def with_diffs(
             key, change.change, text_diff(before, after, f"{short(old)}/{key}", f"{short(new)}/{key}")
         )
 
-    return await side_by_side(explained, changes)
+    found = (FileChange(each.key, each.kind) async for each in repository.diff(old, new, prefix))
+    changes = [change async for change in found if not change.path.startswith(RECORDS)]
+    return [*await side_by_side(explained, changes[:diffs]), *changes[diffs:]]
 
 
 async def preview(repository: Repository, commit: CommitId, key: str) -> str | None:
