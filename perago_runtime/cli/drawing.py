@@ -8,6 +8,7 @@ from perago_runtime.cli.output import coloured
 from perago_runtime.ports.names import short
 from perago_runtime.wording import duration, parts_words
 from perago_runtime.workflows.runs.failures import Failure
+from perago_runtime.workflows.runs.shape import PUBLICATION
 from perago_runtime.workflows.runs.status import RunStatus
 from perago_runtime.workflows.runs.step_status import StepStatus
 
@@ -31,7 +32,7 @@ def step_table(status: RunStatus, *, colour: bool) -> Iterator[str]:
             if part and part.state != "pending":
                 rows.append(_row(f"{indent}  ({role})", part))
     if status.publication:
-        rows.append(_row("(publication)", status.publication))
+        rows.append(_row(PUBLICATION, status.publication))
     return table(rows, colour=colour)
 
 

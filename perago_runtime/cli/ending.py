@@ -6,7 +6,7 @@ import json
 
 from perago_runtime.cli.drawing import step_table
 from perago_runtime.cli.frame import FAILED
-from perago_runtime.cli.output import note, print_json, say
+from perago_runtime.cli.output import note, print_json, say, warn
 from perago_runtime.errors import TaskInputError
 from perago_runtime.ports.names import short
 from perago_runtime.wording import counted
@@ -15,7 +15,7 @@ from perago_runtime.workflows.runs.status import RunStatus
 _OF_A_TASK = ("id", "state", "workspace", "result", "reason")
 
 
-def end_with(status: RunStatus, *, as_json: bool, steps: bool = False) -> int:
+def end_with(status: RunStatus, *, as_json: bool, steps: bool) -> int:
     """Print how a run ended, and return the exit code. `steps` is for a workflow."""
     if as_json:
         print_json(status if steps else {key: getattr(status, key) for key in _OF_A_TASK})
@@ -28,12 +28,11 @@ def end_with(status: RunStatus, *, as_json: bool, steps: bool = False) -> int:
             if name.startswith(failed):  # Its child workflow's line has said it.
                 continue
             if status.state == "finished" and step.state not in ("committed", "skipped", "rolled_back"):
-                note(f"warning: {name} failed, and the run went on. {step.reason}")
+                warn(f"{name} failed, and the run went on. {step.reason}")
             elif status.state == "finished" and step.parts and step.parts["failed"]:
                 named = "; ".join(f"{each['label']}: {each['reason']}" for each in step.failed_parts[:3])
-                note(
-                    f"warning: {counted(step.parts['failed'], 'part')} of {name} failed, and the run went "
-                    f"on. {named}"
+                warn(
+                    f"{counted(step.parts['failed'], 'part')} of {name} failed, and the run went on. {named}"
                 )
         if steps and status.advice:
             note(status.advice)

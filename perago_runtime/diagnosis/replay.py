@@ -54,12 +54,13 @@ async def replay(
     observer: Observer,
     *,
     destination: Path | None,
-    part: str | None = None,
+    part: str | None,
 ) -> Replayed:
-    """`part` is the label of one of a map's parts. It defaults to the first that failed."""
+    """`part` is the label of one of a map's parts. None stands for the first that failed."""
     record, run = await _find(id, backends)
     order = MapOrder.model_validate(record.input["params"]) if _is_a_lead(record) else None
     task = _task_for(order.task if order else record.name, tasks)
+    (outline,), templates = outline_of(Loaded((task,))).tasks, task.templates
     source = (
         await _source(record, task, backends, observer)
         if task.workspace or (order and order.pattern)
@@ -71,9 +72,7 @@ async def replay(
     )
     params, matched, replayed = dict(wire.read_params(record)), None, Replayed(record)
     if order:
-        at, fields, record = await _choose_part(
-            record, order, outline_of(Loaded((task,))).tasks[0], reader, part
-        )
+        at, fields, record = await _choose_part(record, order, outline, reader, part)
         params, matched = {**(order.params or {}), **fields}, fields if order.pattern else None
         context |= part_context(run, record, at) | {"task_name": task.name}
         replayed = Replayed(record, part=label(fields))
@@ -97,7 +96,6 @@ async def replay(
         return replayed.result or {}
 
     async with AsyncExitStack() as cleanup:
-        (outline,), templates = outline_of(Loaded((task,))).tasks, task.templates
         desk = Desk(
             outline, Folders.of(backends.settings, in_process=True), backends, source, observer, cleanup
         )

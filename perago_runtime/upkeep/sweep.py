@@ -23,7 +23,7 @@ async def sweep(
     orchestrators: Sequence[Orchestrator],
     *,
     made_before: float,
-    dry_run: bool = False,
+    dry_run: bool,
 ) -> AsyncIterator[Verdict]:
     """Judge each branch of ours, and delete those whose owner is over. In doubt, a branch stays.
 

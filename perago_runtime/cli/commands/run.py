@@ -34,7 +34,7 @@ from perago_runtime.cli.params import read_params
 from perago_runtime.cli.parts_bar import showing_parts
 from perago_runtime.errors import TaskInputError, UsageError
 from perago_runtime.execution.outline import Ask, Outline, files_of
-from perago_runtime.ports.names import Location, key_prefix, short
+from perago_runtime.ports.names import Location, short
 from perago_runtime.ports.orchestrator import TaskRecord
 from perago_runtime.ports.store import CommitId
 from perago_runtime.ports.wire import workspace_json
@@ -121,7 +121,7 @@ async def run(
         input = {"params": given} | await wishes_input(program, wishes, backends, location)
         prefix, selection = _extent(places, outline)
         if program.prefix:
-            commit = await _input_commit(backends, services.fence, location, prefix or "/", source, selection)
+            commit = await _input_commit(backends, services.fence, location, prefix, source, selection)
             manifest = read_manifest(program.definition)  # One that may be queued pins the head in its turn.
             input["workspace"] = workspace_json(location, None if manifest and manifest.max_runs else commit)
         jobs = outlined_jobs(outline, children.ask, Folders.of(backends.settings), children)
@@ -216,7 +216,7 @@ async def _input_commit(
     head = Source(repository, location, await repository.head(location.branch))
     if files is None:
         return head.commit
-    found = await sending(files, head, key_prefix(prefix), skip=backends.settings.ours, selection=selection)
+    found = await sending(files, head, prefix, skip=backends.settings.ours, selection=selection)
     if found.left_out:
         note(
             f"--from leaves out {listed(dict.fromkeys(found.left_out, ''))}, as `include` and `exclude` say."
@@ -225,7 +225,7 @@ async def _input_commit(
     message = f"Add {counted(len(edits.writes), 'file')} from {LOCALE.text(files.resolve().name)}"
     warn_of_private(edits.writes, "--from")
     commit = await publish_unattended(
-        head, edits, fence=fence, observer=CommandObserver(), area=Area(key_prefix(prefix)), message=message
+        head, edits, fence=fence, observer=CommandObserver(), area=Area(prefix), message=message
     )
     if edits:
         note(f"Committed {counted(len(edits.writes), 'file')} from {files} as the input, {short(commit)}.")

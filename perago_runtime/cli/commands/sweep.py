@@ -66,7 +66,7 @@ async def sweep(
             if not as_json:
                 action = ("would delete" if dry_run else "deleted") if verdict.over else "kept"
                 say(f"{action} {verdict.branch}: {verdict.reason}")
-        rollbacks = await _start_rollbacks(orchestrator, name, dry_run)
+        rollbacks = await _start_rollbacks(orchestrator, name, dry_run) if orchestrator else []
         retried = await _retry(orchestrator, backends, name, dry_run) if retry and orchestrator else []
     for run_id in () if as_json else retried:
         say(f"{'would retry' if dry_run else 'retried'} run {run_id}")
@@ -97,11 +97,9 @@ async def _retry(orchestrator: Orchestrator, store: Store, repository: str, dry_
     return retried
 
 
-async def _start_rollbacks(orchestrator: Orchestrator | None, repository: str, dry_run: bool) -> list[str]:
+async def _start_rollbacks(orchestrator: Orchestrator, repository: str, dry_run: bool) -> list[str]:
     """Returns the ids of their runs. One that cannot be started must not hold up the others."""
-    started: list[str] = []
-    if orchestrator is None:
-        return started
+    started = []
     try:
         async for ledger in orphans(orchestrator, repository):
             try:

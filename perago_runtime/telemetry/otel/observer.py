@@ -109,10 +109,9 @@ class TelemetryObserver(LogObserver):
 
 def _mark(span: trace.Span, error: BaseException) -> None:
     """Only our own errors' words: a library's can quote a signed URL."""
-    ours = isinstance(error, PeragoError)
     words = error.describe() if isinstance(error, PeragoError) else type(error).__name__
     span.set_status(trace.StatusCode.ERROR, printable(words[:1000]))
-    span.set_attribute("error.type", printable(words.partition(":")[0]) if ours else words)
+    span.set_attribute("error.type", printable(words.partition(":")[0]))
 
 
 def _attributes(fields: Mapping[str, Any]) -> dict[str, Any]:
