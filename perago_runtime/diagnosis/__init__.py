@@ -1,4 +1,4 @@
-"""Finding out what is wrong: with a set-up, or with a past attempt, by replaying it."""
+"""Finding out what is wrong with a set-up, what a run would do, and what a past attempt does today."""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""Looking after a repository: reading its history, giving it the fence, and sweeping it."""
+"""Looking after a repository: reading its history and lineage, giving it the fence, and sweeping it."""

@@ -1,7 +1,7 @@
 """`/healthz`, `/readyz` and `/metrics`.
 
 They are served from threads, so that a scrape delays no attempt, and so that they answer while the
-event loop is importing tasks or is stuck.
+event loop is stuck.
 """
 
 from __future__ import annotations

@@ -46,7 +46,7 @@ class Census(Protocol):
 
 
 class Service:
-    """Enter it before importing the tasks, which can take long: probes are answered from then on."""
+    """Enter it before a child imports the tasks, which can take long: probes are answered from then on."""
 
     def __init__(self, settings: Settings, listen: str | None) -> None:
         self._settings = settings
