@@ -18,6 +18,8 @@ Json: TypeAlias = Mapping[str, Any]
 OPEN_RUN = frozenset({"RUNNING", "PAUSED"})
 OPEN_TASK = frozenset({"SCHEDULED", "IN_PROGRESS"})
 NOTES = "perago"
+NOBODY = "perago-runtime@example.invalid"
+"""The owner of a definition that has none, since a server may insist on one."""
 KILLED = "cancelled: The command that served it was killed."
 """The reason of an embedded run that was found without its worker."""
 
@@ -53,8 +55,7 @@ class Offloaded(Mapping[str, Any]):
 def note_definition(name: str, /, **fields: object) -> Json:
     """A workflow of one task. Without `fields` for that, it ends as it starts, and only records its input."""
     step = {"name": "note", "taskReferenceName": "note", "type": "NOOP", **fields}
-    owner = "perago-runtime@example.invalid"  # A server may insist on one.
-    return {"name": name, "version": 1, "schemaVersion": 2, "ownerEmail": owner, "tasks": [step]}
+    return {"name": name, "version": 1, "schemaVersion": 2, "ownerEmail": NOBODY, "tasks": [step]}
 
 
 @dataclass(frozen=True, slots=True)
@@ -168,7 +169,7 @@ class Released:
 
 
 class NotYet(Exception):
-    """Raised by a job that must wait for another run, to have its task released for that many seconds."""
+    """Raised by a job that is to go on later, to have its task released for that many seconds."""
 
     def __init__(self, seconds: int) -> None:
         self.seconds = seconds

@@ -9,7 +9,8 @@ from typing import Any
 
 from perago_runtime.errors import NotFound, UsageError
 from perago_runtime.ports.directions import FORMAT, KEY, write_directions
-from perago_runtime.ports.orchestrator import Offloaded, Orchestrator, Run
+from perago_runtime.ports.orchestrator import Orchestrator, Run
+from perago_runtime.ports.payloads import if_readable
 from perago_runtime.text import printable
 
 LONGEST_TEXT = 256
@@ -29,7 +30,7 @@ class Wishes:
 
     @classmethod
     def of(cls, run: Run) -> Wishes:
-        given = None if isinstance(run.input, Offloaded) else run.input.get(KEY)
+        given = if_readable(run.input).get(KEY)
         if not isinstance(given, Mapping):
             return cls()
         return cls(**{each.name: given[each.name] for each in fields(cls) if given.get(each.name)})

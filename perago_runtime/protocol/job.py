@@ -27,7 +27,7 @@ from perago_runtime.ports.orchestrator import (
 from perago_runtime.ports.private_branches import PrivateBranch
 from perago_runtime.ports.stamp import Kind, Stamp, area_fields, params_digest
 from perago_runtime.ports.store import Repository, Store
-from perago_runtime.ports.wishes import NO_WISHES, Wishes, wishes_of
+from perago_runtime.ports.wishes import Wishes, wishes_of
 from perago_runtime.protocol.permission.attempt_fence import RunReader, predecessor
 from perago_runtime.protocol.permission.permit import AttemptPermit
 from perago_runtime.protocol.publishing.classify import Intent
@@ -64,11 +64,11 @@ class Assignment:
     services: Services
     cleanup: AsyncExitStack
     """Unwinds after the report. The product's files must last until then."""
-    on_failure: list[Callable[[], Awaitable[None]]] = field(default_factory=list)
+    on_failure: list[Callable[[], Awaitable[None]]]
     """What a job puts here is done before a failure is reported. It must not raise."""
-    notes: dict[str, Any] = field(default_factory=dict)
+    notes: dict[str, Any]
     """The newest that any delivery of this step has left. They go with whatever is reported."""
-    wishes: Wishes = NO_WISHES
+    wishes: Wishes
 
     @classmethod
     async def read(

@@ -22,7 +22,7 @@ class Listing:
         self._whole: tuple[str, ...] = ()
         self._peeked: set[str] = set()
 
-    async def load(self, starts: Iterable[str] = ()) -> None:
+    async def load(self, starts: Iterable[str]) -> None:
         """All objects under some key prefixes."""
         await self._list(
             few_starts(start for start in starts if not start.startswith(self._whole)), whole=True

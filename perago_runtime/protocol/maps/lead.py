@@ -72,9 +72,8 @@ class Lead:
         wishes, observer = assignment.wishes, assignment.observer
         reader = Reader(assignment.services.store, source, {})
 
-        async def pinned(readings: Collection[Reading]) -> Reader:
+        async def pinned(readings: Collection[Reading]) -> None:
             reader.pins = await pins_for(assignment, readings, source.location if source else None)
-            return reader
 
         with observer.phase("plan"):
             force = wishes.forces(assignment.delivery.task.reference)
@@ -159,9 +158,11 @@ class Lead:
             return source.output(result)
         whole = await self._gathered(work, plan.deletes)
         words = tally("part", run=counts["ran"], remove=counts["removed"]) or "no change"
-        stamped = {"code": whole.source, "parts": terms.plan, "inputs": _stamped(self._task, plan)}
+        inputs = stamped_inputs(self._task.places.inputs, plan.pins)
         change = Snapshot(CommitId(whole.commit or source.commit), source.commit, words)
-        publisher = self._publisher(source, plan, whole.done, **stamped)
+        publisher = self._publisher(
+            source, plan, whole.done, code=whole.source, parts=terms.plan, inputs=inputs
+        )
         return await conclude(assignment, source, publisher, Product(change, result))
 
     async def _judge_failures(self, counts: Json, work: Sequence[Progress], round: Round | None) -> None:
@@ -234,7 +235,3 @@ def _carries_old_work(round: Round, task: Task) -> bool:
 
 def _work_of(terms: Terms, round: Round | None) -> list[Progress]:
     return [terms.carried, *(batch.progress for batch in (round.batches() if round else ()))]
-
-
-def _stamped(task: Task, plan: Plan) -> str | None:
-    return stamped_inputs(task.places.inputs, plan.pins)

@@ -20,7 +20,7 @@ from perago_runtime.protocol.maps.order import MapOrder
 
 Fill: TypeAlias = Callable[[MapOrder, list[dict[str, Any]]], Awaitable[list[Filled | str]]]
 """Asks the task's code. A part whose params do not fit has the reason in place of its places."""
-Open: TypeAlias = Callable[[Collection[Reading]], Awaitable[Reader]]
+Open: TypeAlias = Callable[[Collection[Reading]], Awaitable[object]]
 
 NOT_DERIVED = "it is not derived"
 

@@ -13,7 +13,7 @@ from perago_runtime.authoring.places.filling import digest
 from perago_runtime.errors import NotFound, PeragoError
 from perago_runtime.ports import directions
 from perago_runtime.ports.clock import now
-from perago_runtime.ports.orchestrator import NOTES, OPEN_RUN, NotYet, Run, TaskRecord
+from perago_runtime.ports.orchestrator import NOBODY, NOTES, OPEN_RUN, NotYet, Run, TaskRecord
 from perago_runtime.protocol.job import Assignment
 from perago_runtime.protocol.maps.notes import BatchOrder, Document, Progress
 from perago_runtime.protocol.maps.order import MapOrder
@@ -195,7 +195,7 @@ def _definition(taskdef: dict[str, Any], orders: Sequence[BatchOrder]) -> dict[s
         "name": ROUND,
         "version": 1,
         "schemaVersion": 2,
-        "ownerEmail": taskdef.get("ownerEmail") or "perago-runtime@example.invalid",
+        "ownerEmail": taskdef.get("ownerEmail") or NOBODY,
         "outputParameters": {"of": orders[0].run},
         "tasks": tasks,
     }

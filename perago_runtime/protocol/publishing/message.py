@@ -6,6 +6,7 @@ from perago_runtime.ports.names import key_prefix, short
 from perago_runtime.ports.stamp import Stamp
 from perago_runtime.protocol.publishing.classify import Intent
 from perago_runtime.protocol.publishing.staging import Change, Edits
+from perago_runtime.wording import counted
 
 LINK = "::lakefs::Conductor::url[url:ui]"
 """lakeFS's web UI shows metadata of this shape as an "Open Conductor UI" button."""
@@ -21,9 +22,7 @@ def counts(edits: Edits) -> str:
 
 
 def tally(noun: str, **verbs: int) -> str:
-    return ", ".join(
-        f"{verb} {count:,} {noun}{'' if count == 1 else 's'}" for verb, count in verbs.items() if count
-    )
+    return ", ".join(f"{verb} {counted(count, noun)}" for verb, count in verbs.items() if count)
 
 
 def commit_message(intent: Intent, stamp: Stamp, what: str) -> str:
