@@ -47,7 +47,7 @@ class Tray:
     def _read(
         self, path: Path, area: Area
     ) -> tuple[dict[str, LocalFile | bytes], dict[str, str], list[str], list[str]]:
-        if len(self._collected) > 1 and any(map(os.path.lexists, self._collected[-9:-1])):
+        if any(map(os.path.lexists, self._collected[-9:-1])):
             self._collected.clear()
             raise PeragoError(
                 "The function wrote into the folder of an earlier part, where that would be lost. Its path "

@@ -52,7 +52,7 @@ class Neighbours:
     cache: Cache
     repository: str
     prefix: str
-    shares: bool = True
+    shares: bool
     """False for a folder whose paths are not those of its keys."""
 
     def ending(self) -> Ending:

@@ -28,7 +28,7 @@ _BAIT = "bait"
 
 
 class Holding:
-    def __init__(self, root: Root, cache: Cache, family: str, prefix: str, *, cached: bool = True) -> None:
+    def __init__(self, root: Root, cache: Cache, family: str, prefix: str, *, cached: bool) -> None:
         """Take the family's newest sealed slot, or else an empty one."""
         self.prefix = prefix
         self.records: dict[str, Record] = {}

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import asyncio
 from collections.abc import Collection, Iterable
 from contextlib import aclosing
 
 from perago_runtime.authoring.places.area import RESERVED
 from perago_runtime.authoring.places.selection import EVERYTHING, Selection
 from perago_runtime.errors import PeragoError
+from perago_runtime.ports.clock import side_by_side
 from perago_runtime.ports.store import CommitId, Entry, Repository
 from perago_runtime.threads import on_disk
 
@@ -107,11 +107,7 @@ async def _check_prefix(repository: Repository, commit: CommitId, prefix: str) -
             return (first := await anext(listing, None)) is not None and first.key == key
 
     keys = sorted(folder[:-1] for folder in folders_of([prefix]))
-    for key, found in zip(
-        keys, await asyncio.gather(*map(is_file, keys), return_exceptions=True), strict=True
-    ):
-        if isinstance(found, BaseException):
-            raise found
+    for key, found in zip(keys, await side_by_side(is_file, keys), strict=True):
         if found:
             folder, _, name = key.rpartition("/")
             raise PeragoError(
