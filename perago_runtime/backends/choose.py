@@ -1,6 +1,6 @@
 """Which back end serves a command: the server that is configured, else the embedded one.
 
-Each is imported only when it is first needed, so that a command starts sooner.
+A server's is imported only when it is first needed, so that a command starts sooner.
 """
 
 from __future__ import annotations

@@ -10,10 +10,10 @@ import re
 import ssl
 import time
 import urllib.request
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from email.utils import parsedate_to_datetime
 from typing import TypeVar
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlencode, urlsplit
 
 from perago_runtime.errors import Unavailable, UsageError
 from perago_runtime.text import is_http_url, public_url
@@ -61,6 +61,10 @@ async def retrying(request: Callable[[], Awaitable[T]]) -> T:
 
 def _backoff(tries: int) -> float:
     return min(0.1 * 2.0 ** (tries - 1), 5.0) + random.uniform(0, 0.1)
+
+
+def query_string(query: Mapping[str, object] | None) -> str:
+    return urlencode([pair for pair in (query or {}).items() if pair[1] is not None], quote_via=quote)
 
 
 def proxy_for(url: str) -> str | None:

@@ -8,7 +8,6 @@ import re
 from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
-from urllib.parse import quote, urlencode
 
 import aiohttp
 from yarl import URL
@@ -18,6 +17,7 @@ from perago_runtime.backends.network import (
     CONNECT_SECONDS,
     Throttled,
     proxy_for,
+    query_string,
     retrying,
     root_cause,
     tls_context,
@@ -149,8 +149,7 @@ class Api:
         timeout: float = CALL_SECONDS,
         headers: Mapping[str, str] | None = None,
     ) -> Reply:
-        given = urlencode([pair for pair in (query or {}).items() if pair[1] is not None], quote_via=quote)
-        url = f"{self._base}{path}?{given}".removesuffix("?")
+        url = f"{self._base}{path}?{query_string(query)}".removesuffix("?")
         form, kind = (
             ("data", "text/plain; charset=utf-8") if isinstance(body, str) else ("json", "application/json")
         )

@@ -10,13 +10,12 @@ import json
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any
-from urllib.parse import quote, urlencode
 
 import aiohttp
 from yarl import URL
 
 from perago_runtime.backends.lakefs.failures import Failures, StorageFailures
-from perago_runtime.backends.network import CONNECT_SECONDS, proxy_for, retrying, root_cause
+from perago_runtime.backends.network import CONNECT_SECONDS, proxy_for, query_string, retrying, root_cause
 from perago_runtime.text import public_url
 
 STALL_SECONDS = 30.0
@@ -26,7 +25,7 @@ CLIENT = "perago-runtime"
 Query = Mapping[str, object]
 
 
-def timeouts(stall: float | None = STALL_SECONDS) -> aiohttp.ClientTimeout:
+def timeouts(stall: float | None) -> aiohttp.ClientTimeout:
     return aiohttp.ClientTimeout(total=None, sock_connect=CONNECT_SECONDS, sock_read=stall)
 
 
@@ -53,12 +52,11 @@ class Http:
         **options: Any,
     ) -> AbstractAsyncContextManager[aiohttp.ClientResponse]:
         """One request, sent once. A failure, also while the reply is read, is one of our errors."""
-        given = urlencode([pair for pair in (query or {}).items() if pair[1] is not None], quote_via=quote)
         options |= {
             "headers": {"Authorization": self._authorization, "X-Lakefs-Client": CLIENT, **(headers or {})},
             "proxy": self.proxy,
         }
-        return self._open(method, f"{self.url}{path}?{given}", subject, self.failures, options)
+        return self._open(method, f"{self.url}{path}?{query_string(query)}", subject, self.failures, options)
 
     def open_presigned(
         self, method: str, url: str, subject: str, **options: Any

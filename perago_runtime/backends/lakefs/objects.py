@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from perago_runtime.ports.store import Entry, Labelled, LocalFile
+from perago_runtime.workspace.changes.content_types import UNKNOWN
 
 EXECUTABLE = "perago-executable"
 """The key of the object metadata that carries the executable bit."""
 
-_BYTES = "application/octet-stream"
 _INTERNAL = "::lakefs::"
 """Such as lakectl's note of a file's time, which an edit makes untrue."""
 
@@ -25,7 +25,7 @@ _HEADER_VALUE = re.compile(r"[!-~]([ -~]{0,1000}[!-~])?")
 
 def read_entry(row: Mapping[str, Any]) -> Entry:
     facts = row["path"], row.get("size_bytes") or 0, row["checksum"]
-    content_type = sys.intern(row.get("content_type") or _BYTES)
+    content_type = sys.intern(row.get("content_type") or UNKNOWN)
     modified = row.get("mtime") or 0
     if not (metadata := row.get("metadata")):
         return Entry(*facts, False, content_type, (), modified)
@@ -45,9 +45,9 @@ class Labels:
         if isinstance(file, Labelled):
             return cls(file.content_type, dict(file.metadata))
         if isinstance(file, bytes):
-            return cls(_BYTES, {})
+            return cls(UNKNOWN, {})
         executable = {EXECUTABLE: "true"} if file.executable else {}
-        return cls(file.content_type or _BYTES, dict(file.metadata) | executable)
+        return cls(file.content_type or UNKNOWN, dict(file.metadata) | executable)
 
     def json(self) -> dict[str, object]:
         return {"content_type": self.content_type, "user_metadata": self.metadata}
@@ -57,7 +57,7 @@ class Labels:
         usable = _MEDIA_TYPE.fullmatch(self.content_type) and "form-data" not in self.content_type.lower()
         metadata = self.metadata if self.fit_headers else {}
         return {
-            "Content-Type": self.content_type if usable else _BYTES,
+            "Content-Type": self.content_type if usable else UNKNOWN,
             **{f"X-Lakefs-Meta-{name}": value for name, value in metadata.items()},
         }
 

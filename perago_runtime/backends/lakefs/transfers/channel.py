@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
 from perago_runtime.backends.lakefs.failures import Gone, Refusal, ServerError, StorageFailure
-from perago_runtime.backends.lakefs.http import Http
+from perago_runtime.backends.lakefs.http import STALL_SECONDS, Http
 from perago_runtime.backends.lakefs.transfers.pace import Pace
 from perago_runtime.errors import NotFound, Rejected, Unauthorized, UsageError
 from perago_runtime.text import is_older
@@ -34,7 +34,7 @@ class Tuning:
     """Below this size, asking for a presigned URL costs more than it saves."""
     largest_whole: int = 4096 * MIB
     """Object stores refuse to write or copy much more than this in one request."""
-    stall_seconds: float = 30.0
+    stall_seconds: float = STALL_SECONDS
 
 
 @dataclass(frozen=True, slots=True)
@@ -152,4 +152,4 @@ class PresignedUrl:
 
 
 def spans(size: int, part_size: int) -> list[range]:
-    return [range(start, min(start + part_size, size)) for start in range(0, size or 1, part_size)]
+    return [range(start, min(start + part_size, size)) for start in range(0, size, part_size)]
