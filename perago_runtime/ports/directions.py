@@ -20,6 +20,7 @@ OnAdvance: TypeAlias = Literal["fail", "siblings", "rebase"]
 
 @dataclass(frozen=True, slots=True)
 class Directions:
+    format: int = 1
     on_advance: OnAdvance = "fail"
     idempotency_key: str | None = None
     """In place of the task's own: a compensation has the key of the step that it undoes."""

@@ -37,6 +37,15 @@ def in_order(value: Any, template: Any) -> Any:
     return value
 
 
+async def with_its_input(orchestrator: Orchestrator, run: Run) -> Run:
+    """Raises while its input is out of reach, if a later try may succeed."""
+    if not (isinstance(run.input, Offloaded) and run.input.cause):
+        return run
+    if isinstance(input := (await orchestrator.run(run.id)).input, Offloaded) and input.cause:
+        raise input.cause
+    return replace(run, input=input)
+
+
 async def as_meant(orchestrator: Orchestrator, run: Run, task: TaskRecord) -> TaskRecord:
     """The task, with those parts of its input that another run holds."""
     given = task.input.get(directions.KEY)

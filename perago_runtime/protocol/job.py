@@ -81,6 +81,8 @@ class Assignment:
         params, directions = wire.read_params(task), read_directions(task.input)
         attempts = sorted((t for t in run.tasks if t.reference == task.reference), key=lambda t: -t.sequence)
         notes = next((dict(each.notes) for each in attempts if each.notes), {})
+        if directions.format > 1 and not run.name.endswith(".rollback"):  # It has `force` and the pins.
+            run = await permit.patiently(lambda: payloads.with_its_input(services.orchestrator, run))
         wishes = await permit.patiently(lambda: wishes_of(run, services.orchestrator))
         return cls(run, task.input, params, directions, permit, services, cleanup, [], notes, wishes)
 

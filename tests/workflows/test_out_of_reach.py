@@ -1,6 +1,7 @@
 """Conductor moves large inputs and outputs to external storage, which may be down when they are needed."""
 
 from dataclasses import replace
+from itertools import count
 
 import pytest
 
@@ -11,7 +12,7 @@ from perago_runtime.settings import load_settings
 from perago_runtime.workflows.manifest import OPEN
 from perago_runtime.workflows.runs.ledger import attempts
 from tests.support import async_eventually
-from tests.workflows.parts import files, write_a
+from tests.workflows.parts import act, files, write_a
 from tests.workflows.world import flow, open_world
 
 DOWN = Unavailable("The storage gave no answer.")
@@ -60,7 +61,7 @@ async def test_a_run_whose_input_is_out_of_reach_waits_for_its_turn(settings):
     locked.step(write_a, params=files(x="1"))
 
     def hide(run):
-        return replace(run, input=Offloaded("input", DOWN)) if run.input.get("large") else run
+        return replace(run, input=Offloaded("input")) if run.input.get("large") else run
 
     async with open_world(settings, "scenes", None) as world:
         world.services.orchestrator = Hiding(world.services.orchestrator, hide)
@@ -78,3 +79,18 @@ async def test_a_run_whose_input_is_out_of_reach_waits_for_its_turn(settings):
         await async_eventually(has_decided, 30)
 
         assert (await second.status()).state == "queued"
+
+
+async def test_a_run_keeps_its_date_through_an_outage_of_the_storage(settings):
+    dated, looks = flow(), count()
+    dated.step(act, params={"text": dated.run.date})
+
+    def hide(run):
+        is_opening = any(task.status == "IN_PROGRESS" for task in attempts(run, OPEN))
+        return replace(run, input=Offloaded("input", DOWN)) if is_opening and next(looks) < 2 else run
+
+    async with open_world(settings, "scenes", None) as world:
+        world.services.orchestrator = Hiding(world.services.orchestrator, hide)
+        scene = await world.scene()
+
+        assert (await scene.run(dated, _scheduledTime=86_400_000)).result == {"text": "1970-01-02"}
