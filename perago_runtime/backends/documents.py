@@ -28,6 +28,7 @@ DEFAULT_RESPONSE_SECONDS = 3600
 
 
 def read_task(task: Json) -> TaskRecord:
+    step = task.get("workflowTask") or {}
     return TaskRecord(
         id=task["taskId"],
         name=task.get("taskDefName") or task["taskType"],
@@ -44,11 +45,10 @@ def read_task(task: Json) -> TaskRecord:
         retried=task.get("retried", False),
         worker_id=task.get("workerId"),
         poll_count=task.get("pollCount", 0),
-        input=in_order(
-            _payload(task, "inputData", "Input"), (task.get("workflowTask") or {}).get("inputParameters")
-        ),
+        input=in_order(_payload(task, "inputData", "Input"), step.get("inputParameters")),
         output=_payload(task, "outputData", "Output"),
         reason=task.get("reasonForIncompletion"),
+        is_for_workers=step.get("type", "SIMPLE") == "SIMPLE",
     )
 
 

@@ -80,6 +80,8 @@ class TaskRecord:
     input: Json = field(default_factory=dict)
     output: Json = field(default_factory=dict)
     reason: str | None = None
+    is_for_workers: bool = True
+    """If not, it is one of the orchestrator's own, such as a join or a wait."""
 
     @property
     def notes(self) -> Json:

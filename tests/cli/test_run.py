@@ -126,12 +126,12 @@ def test_a_mistake_gets_a_short_message_with_the_way_out(perago, mistake):
 
 
 def test_the_embedded_back_end_serves_a_worker_and_a_submitter_in_separate_processes(perago):
-    write("def task(path: Path):\n    (path / 'a').touch()\n    return {'ok': True}")
+    write("@task(name='ETL')\ndef load(path: Path):\n    (path / 'a').touch()\n    return {'ok': True}")
     assert "perago register" in perago("submit", "job.py").stderr
 
     perago("register", "job.py")
     waiting = perago.spawn("submit", "job.py", "--wait", "--json")
-    eventually(lambda: "job waits for a worker" in waiting.stderr, 60)
+    eventually(lambda: "ETL waits for a worker" in waiting.stderr, 60)
     perago.spawn("start", "job.py", "--embedded")
 
     assert waiting.wait() == 0

@@ -80,7 +80,7 @@ def _unserved(run: Run) -> str | None:
         for t in run.tasks
     ):
         return None
-    waiting = [task for task in run.tasks if task.status == "SCHEDULED" and not task.name.isupper()]
+    waiting = [task for task in run.tasks if task.status == "SCHEDULED" and task.is_for_workers]
     if not waiting:
         return None
     if waiting[0].retry:

@@ -160,13 +160,13 @@ def _is_of(name: str, workflow: str | None) -> bool:
 
 
 def _last_sign(run: Run) -> int:
-    tasks = (task for task in run.tasks if not task.name.isupper() or task.status not in OPEN_TASK)
+    tasks = (task for task in run.tasks if task.is_for_workers or task.status not in OPEN_TASK)
     return max(run.created, run.resumed, run.ended, *(max(t.scheduled, t.updated, t.ended) for t in tasks))
 
 
 def _is_due(run: Run) -> bool:
     """Whether something should be happening in it. To wait for a signal or a timer is no standstill."""
-    waiting = [task for task in run.tasks if task.status in OPEN_TASK and task.name != "JOIN"]
-    waits = {node["taskReferenceName"] for node in walk(run.definition["tasks"]) if node["type"] == "WAIT"}
-    is_expected = waiting and all(task.reference in waits for task in waiting)
+    waiting = [task for task in run.tasks if task.status in OPEN_TASK]
+    kinds = {node["taskReferenceName"]: node["type"] for node in walk(run.definition["tasks"])}
+    is_expected = {kinds.get(task.reference) for task in waiting} - {"JOIN"} == {"WAIT"}
     return run.status in OPEN_RUN and (run.status == "PAUSED" or not is_expected)

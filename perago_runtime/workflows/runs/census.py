@@ -67,7 +67,7 @@ class Census:
         except NotFound:
             return True
         run, state = ledger.run, state_of(ledger)
-        taken = [task for task in run.tasks if task.worker_id and not task.name.isupper()]
+        taken = [task for task in run.tasks if task.worker_id and task.is_for_workers]
         if not read_manifest(run.definition) or not taken:
             return True
         if max(taken, key=lambda task: task.sequence).id not in served.tasks:
