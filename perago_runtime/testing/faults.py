@@ -29,8 +29,8 @@ class LosesCompletions(EmbeddedOrchestrator):
 
 
 Moment: TypeAlias = Literal["before", "after", "cut_off"]
-Spot: TypeAlias = str | tuple[bool, str]
-"""A task's name, a follow-up's, or whether it is in a rollback and its reference there."""
+Spot: TypeAlias = str | tuple[str, str]
+"""A task's name, a follow-up's, or the kind of run that it is in and its reference there."""
 
 fails_after: ContextVar[bool] = ContextVar("fails_after", default=False)
 
@@ -40,10 +40,10 @@ def spots_for(
 ) -> dict[Spot, str]:
     known: dict[str, Spot] = {n: t.name for t in tasks for n in (getattr(t.fn, "__name__", t.name), t.name)}
     for step in manifest.steps:
-        known |= {step.name: (False, step.reference)} if step.kind in ("task", "follow_up") else {}
+        known |= {step.name: (step.kind, step.reference)} if step.kind in ("task", "follow_up") else {}
         known |= {step.name: step.follow_up.name} if step.follow_up and not step.on_end else {}
-        known |= {f"{step.name}:compensate": (True, step.reference)} if step.compensate else {}
-        known |= {f"{step.name}:confirm": (False, step.confirm)} if step.confirm else {}
+        known |= {f"{step.name}:compensate": ("rollback", step.reference)} if step.compensate else {}
+        known |= {f"{step.name}:confirm": ("task", step.confirm)} if step.confirm else {}
     if not isinstance(fail, Mapping):
         raise UsageError(f'fail= takes a dict, such as {{"charge": "before"}}, not {fail!r}.')
     for name, moment in fail.items():
@@ -77,10 +77,11 @@ class Failing:
         task, batch = assignment.delivery.task, assignment.directions.batch
         step = await assignment.services.orchestrator.task(batch["lead"]) if batch else task
         op = assignment.params.get("op") if isinstance(self.job, BuiltinJob) else None
-        spot = assignment.run.name.endswith(".rollback"), step.reference
+        run = assignment.run.name
+        kind = "follow_up" if ".follow_up." in run else "rollback" if run.endswith(".rollback") else "task"
         name = assignment.params["task"] if op == "map" else task.name
-        moment = self.spots.get(spot) or self.spots.get(name)
-        moment = moment or (None if op else self.spots.get(assignment.run.name))
+        moment = self.spots.get((kind, step.reference)) or self.spots.get(name)
+        moment = moment or (None if op else self.spots.get(run))
         if moment == "before":
             raise TaskTerminalError(injected(moment).reason) if op else injected(moment)
         fails_after.set(moment == "after")

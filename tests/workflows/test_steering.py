@@ -121,6 +121,27 @@ def test_a_test_can_fail_any_step(fail, state, calls):
     assert bool(run.files) == (state != "rolled_back")
 
 
+def test_failing_a_step_spares_its_namesake_in_a_follow_up():
+    later, flow = Workflow("later"), Workflow("order")
+    later.step(act, name="x")
+    flow.step(act, name="later_x", optional=True)
+    flow.step(act, name="x", optional=True)
+    flow.step(later, follow_up=True)
+
+    run = run_workflow(flow, fail={"x": "before", "later_x": "before"})
+
+    assert (run.state, run.calls, run.steps["later"].state) == ("finished", ["parts.act"], "committed")
+
+
+def test_on_end_can_be_made_to_fail():
+    def tell(params: dict): ...
+
+    flow = Workflow("order", on_end=tell)
+    flow.step(act)
+
+    assert run_workflow(flow, fail={"on_end": "before"}).steps["on_end"].state == "failed"
+
+
 def test_what_to_fail_is_checked():
     with pytest.raises(UsageError, match="Did you mean 'act'"):
         run_workflow(child(), fail={"atc": "before"})
