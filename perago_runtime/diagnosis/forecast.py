@@ -17,7 +17,7 @@ from perago_runtime.execution.outline import Ask, TaskOutline, fill_task, fill_w
 from perago_runtime.ports.orchestrator import Json
 from perago_runtime.ports.stamp import compact_json
 from perago_runtime.ports.store import Store
-from perago_runtime.protocol.derived.inputs import Reader, resolve_pins
+from perago_runtime.protocol.derived.inputs import Reader
 from perago_runtime.protocol.derived.part import (
     INPUT_CHANGED,
     Part,
@@ -65,7 +65,7 @@ class Forecast:
 
 class Forecaster:
     def __init__(self, ask: Ask, tasks: Sequence[TaskOutline], store: Store, source: Source | None) -> None:
-        self._ask, self._tasks, self._store = ask, {task.name: task for task in tasks}, store
+        self._ask, self._tasks = ask, {task.name: task for task in tasks}
         self._reader, self._location = Reader(store, source, {}), source.location if source else None
         self._scope: dict[str, Any] = {}
         """What is known of the run, as Conductor's expressions see it."""
@@ -233,9 +233,7 @@ class Forecaster:
         return sorted({*map(str, left), *strays})
 
     async def _pinned(self, readings: Collection[Reading]) -> Reader:
-        missing = {each.pin for each in readings if each.pin} - self._reader.pins.keys()
-        self._reader.pins = {**self._reader.pins, **await resolve_pins(self._store, missing, self._location)}
-        return self._reader
+        return await self._reader.pin_today(readings, self._location)
 
     def _are_changing(self, reads: Sequence[Sequence[Area]]) -> set[int]:
         """Which of these lists of areas an earlier step may write to."""

@@ -24,13 +24,20 @@ from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import Delivery, Json, Run, TaskRecord
 from perago_runtime.ports.store import LocalFile
 from perago_runtime.ports.wishes import Wishes
-from perago_runtime.protocol.derived.inputs import Reader, pins_of, resolve_pins
+from perago_runtime.protocol.derived.inputs import Reader, pins_of
 from perago_runtime.protocol.derived.part import Part, Task, look_up
 from perago_runtime.protocol.maps.batch import part_context
 from perago_runtime.protocol.maps.order import MapOrder
 from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.protocol.source import Source, pin
-from perago_runtime.upkeep.inspection import MOST_TEXT_DIFFS, SMALL_BYTES, FileChange, text_diff
+from perago_runtime.upkeep.inspection import (
+    MOST_TEXT_DIFFS,
+    SMALL_BYTES,
+    FileChange,
+    may_be_secret,
+    start_of,
+    text_diff,
+)
 from perago_runtime.worker.desk import Desk
 from perago_runtime.worker.function_job import context_of
 from perago_runtime.workflows.runs.finding import find_run, orchestrators
@@ -105,11 +112,7 @@ async def replay(
                 if task.is_for_pipelines or order
                 else Filled(templates.places, {})
             )
-            missing = {each.pin for each in one.filled.places.inputs if each.pin} - reader.pins.keys()
-            reader.pins = {
-                **reader.pins,
-                **await resolve_pins(backends, missing, source.location if source else None),
-            }
+            await reader.pin_today(one.filled.places.inputs, source.location if source else None)
             await look_up([one], reader, derived=templates.derived, with_results=False)
             edits = (await desk.make(one, params, call)).edits
             if replayed.error and templates.derived:  # Its folder began empty, so it has deleted nothing.
@@ -214,12 +217,8 @@ async def _describe(edits: Edits, source: Source, prefix: str) -> list[FileChang
     changes: list[FileChange] = []
     for key in sorted({*edits.writes, *edits.deletes}):
         diff, written = None, edits.writes.get(key)
-        if len(changes) < MOST_TEXT_DIFFS:
-            old = (
-                await source.repository.read(source.commit, key, limit=SMALL_BYTES + 1)
-                if key in before
-                else b""
-            )
+        if len(changes) < MOST_TEXT_DIFFS and not may_be_secret(key):
+            old = await start_of(source.repository, source.commit, key) if key in before else b""
             diff = text_diff(old, _start_of(written), f"input/{key}", f"replay/{key}")
         change = "removed" if written is None else "changed" if key in before else "added"
         changes.append(FileChange(key, change, diff))

@@ -102,8 +102,8 @@ async def compare(
 
     async def explained(change: FileChange) -> FileChange:
         key = change.path
-        before = b"" if change.change == "added" else await _start_of(repository, old, key)
-        after = b"" if change.change == "removed" else await _start_of(repository, new, key)
+        before = b"" if change.change == "added" else await start_of(repository, old, key)
+        after = b"" if change.change == "removed" else await start_of(repository, new, key)
         return FileChange(
             key, change.change, text_diff(before, after, f"{short(old)}/{key}", f"{short(new)}/{key}")
         )
@@ -115,18 +115,22 @@ async def compare(
 
 async def preview(repository: Repository, commit: CommitId, key: str) -> str | None:
     """The start of a file, if that is text."""
-    data = await _start_of(repository, commit, key)
+    data = await start_of(repository, commit, key)
     with suppress(UnicodeDecodeError):
         return None if b"\0" in data else codecs.getincrementaldecoder("utf-8")().decode(data[:SMALL_BYTES])
     return None
 
 
-async def _start_of(repository: Repository, commit: CommitId, key: str) -> bytes:
+async def start_of(repository: Repository, commit: CommitId, key: str) -> bytes:
     """A file that may hold secrets, or whose bytes the store has collected, passes for binary."""
     with suppress(NotFound):
-        if not any(map(PRIVATE.fullmatch, key.split("/"))):
+        if not may_be_secret(key):
             return await repository.read(commit, key, limit=SMALL_BYTES + 1)
     return b"\0"
+
+
+def may_be_secret(key: str) -> bool:
+    return any(map(PRIVATE.fullmatch, key.split("/")))
 
 
 def text_diff(before: bytes, after: bytes, old_name: str, new_name: str) -> str | None:

@@ -139,6 +139,16 @@ def test_a_failed_part_is_shown_and_replayed(perago):
     assert "perago.parts" not in perago("status").stdout
 
 
+def test_a_replay_shows_no_text_of_a_file_that_may_hold_secrets(perago):
+    write(SOURCE.replace('print("cleaning", params.day)', '(path / ".env").write_text("KEY=hunter2")'))
+    commit({"raw/2/a": "bad"})
+    run = perago("run", "job.py", "--json").json["id"]
+
+    shown = perago("replay", run, "job.py", "--part", "day=3").stdout
+
+    assert "clean/3/.env" in shown and "+C" in shown and "hunter2" not in shown
+
+
 def test_from_and_to_are_rooted_at_the_repository_for_a_task_with_inputs(perago):
     for name in ("raw/9/a", "raw/8/a", "secret", "_perago/x"):
         (Path("in") / name).parent.mkdir(parents=True, exist_ok=True)

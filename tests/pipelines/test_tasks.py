@@ -206,7 +206,9 @@ def test_a_large_result_and_a_changed_secret_are_recorded_too():
     assert (other.up_to_date, other.result["a"]) == (False, "t")
 
 
-@pytest.mark.parametrize("damage", [b"", b"[1]", b"\xff", b'{"format": 1}', b'{"format": "x"}'])
+@pytest.mark.parametrize(
+    "damage", [b"", b"[1]", b"\xff", b'{"format": 1}', b'{"format": "x"}', b'{"format": 1e999}']
+)
 def test_a_damaged_record_means_a_warning_and_another_run(warnings, damage):
     clean, _ = tasks(calls := [])
     first = run_task(clean, DAY, inputs={"raw": {"a": "x"}})

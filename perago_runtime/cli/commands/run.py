@@ -92,7 +92,7 @@ async def run(
     as_json: AsJson = False,
     embedded: Embedded = False,
 ) -> int:
-    """Run a task or a workflow to its end, in this process.
+    """Run a task or a workflow to its end, with no worker.
 
     It needs no Conductor, and without --on it works on local/main in the embedded store.
 

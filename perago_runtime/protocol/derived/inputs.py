@@ -70,6 +70,12 @@ class Reader:
             return self.source.location.repository, self.source.commit
         return repository_of(pin, self.source.location if self.source else None), CommitId(self.pins[pin])
 
+    async def pin_today(self, readings: Iterable[Reading], own: Location | None) -> Reader:
+        """Pin what is not pinned yet, and store nothing. For a command that only looks."""
+        missing = {each.pin for each in readings if each.pin} - self.pins.keys()
+        self.pins = {**self.pins, **await resolve_pins(self._store, missing, own)}
+        return self
+
     async def load(self, readings: Iterable[Reading], *, derived: bool) -> None:
         by_pin: dict[str | None, set[Reading]] = defaultdict(set)
         for reading in readings:

@@ -108,7 +108,7 @@ def _parse(key: str, text: str | bytes) -> Record | Unreadable:
     with suppress(ValueError):
         record = _adapter().validate_json(text)
         return record if record_key(record.owns) == key else Unreadable(key)
-    with suppress(ValueError, TypeError, LookupError, RecursionError):
+    with suppress(ValueError, TypeError, LookupError, OverflowError, RecursionError):
         if (format := int(json.loads(text)["format"])) > FORMAT:
             return Unreadable(key, format)
     return Unreadable(key)
