@@ -21,13 +21,14 @@ from perago_runtime.execution.outline import outline_of
 from perago_runtime.ports import payloads, wire
 from perago_runtime.ports.directions import read_directions
 from perago_runtime.ports.observer import Observer
-from perago_runtime.ports.orchestrator import Delivery, Json, Run, TaskRecord
+from perago_runtime.ports.orchestrator import NOTES, OPEN_TASK, Delivery, Json, Orchestrator, Run, TaskRecord
 from perago_runtime.ports.store import LocalFile
 from perago_runtime.ports.wishes import Wishes
 from perago_runtime.protocol.derived.inputs import Reader, pins_of
 from perago_runtime.protocol.derived.part import Part, Task, look_up
 from perago_runtime.protocol.maps.batch import part_context
 from perago_runtime.protocol.maps.order import MapOrder
+from perago_runtime.protocol.maps.rounds import Round
 from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.protocol.source import Source, pin
 from perago_runtime.upkeep.inspection import (
@@ -126,6 +127,11 @@ async def replay(
         )
 
 
+async def task_name_of(id: str, backends: Backends) -> str:
+    record, _ = await _find(id, backends)
+    return MapOrder.model_validate(record.input["params"]).task if _is_a_lead(record) else record.name
+
+
 def _is_a_lead(record: TaskRecord) -> bool:
     return record.name.startswith("perago.") and wire.read_params(record).get("op") == "map"
 
@@ -160,13 +166,23 @@ async def _find(id: str, backends: Backends) -> tuple[TaskRecord, Run]:
             orchestrator, id = await find_run(id, backends)
         except NotFound as error:
             raise NotFound(error.reason.replace("has no run", "has no task or run")) from None
-        record = _to_blame(run := await orchestrator.run(id))
-    return await payloads.as_meant(orchestrator, run, record), run
+        run = await orchestrator.run(id)
+        record = _to_blame(run, [await _with_failures(task, orchestrator) for task in run.tasks])
+    return await payloads.as_meant(orchestrator, run, await _with_failures(record, orchestrator)), run
 
 
-def _to_blame(run: Run) -> TaskRecord:
-    failed = [task for task in run.tasks if task.status.startswith(("FAILED", "TIMED_OUT", "COMPLETED_WITH"))]
-    failed = failed or [task for task in run.tasks if task.notes.get("failures")]
+async def _with_failures(task: TaskRecord, orchestrator: Orchestrator) -> TaskRecord:
+    """A map that is under way has not noted them yet."""
+    if task.status in OPEN_TASK and "round" in task.notes:
+        with suppress(NotFound):
+            failures = Round(await orchestrator.run(task.notes["round"])).failures()
+            return replace(task, output={NOTES: {**task.notes, "failures": failures}})
+    return task
+
+
+def _to_blame(run: Run, tasks: Sequence[TaskRecord]) -> TaskRecord:
+    failed = [task for task in tasks if task.status.startswith(("FAILED", "TIMED_OUT", "COMPLETED_WITH"))]
+    failed = failed or [task for task in tasks if task.notes.get("failures")]
     if not failed and len(run.tasks) != 1:
         raise UsageError(
             f"No attempt failed in run {run.id}. Give the id of the task that you want to replay."

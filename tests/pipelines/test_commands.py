@@ -139,6 +139,48 @@ def test_a_failed_part_is_shown_and_replayed(perago):
     assert "perago.parts" not in perago("status").stdout
 
 
+def test_a_part_that_waits_for_another_try_is_shown_and_replayed(perago):
+    write(SOURCE.replace('TaskTerminalError("A bad file.")', 'KeyError("amount")'))
+    commit({"raw/2/a": "bad"})
+    perago("register", "job.py")
+    perago.spawn("start", "job.py", "--embedded")
+    run = perago("submit", "job.py", "--key", "k").stdout.strip()
+
+    status = eventually(lambda: "to try again" in (said := perago("status", run).stdout) and said, 60)
+    replayed = perago("replay", run, "--json")
+
+    assert "1 part to try again. day=2: task_exception: KeyError: 'amount' (That was try 1 of 4.)" in status
+    assert 'raise KeyError("amount")' in status and f"`perago cancel {run}`" in status
+    assert (replayed.json["part"], replayed.json["state"]) == ("day=2", "failed")
+    assert "Using the code in job.py" in replayed.stderr
+    assert "this key is running, so nothing was started" in perago("submit", "job.py", "--key", "k").stderr
+
+
+def test_a_replay_asks_for_a_target_where_it_cannot_tell(perago):
+    commit({"raw/2/a": "bad"})
+    run = perago("run", "job.py", "--json").json["id"]
+
+    write('@task(name="job.clean")\ndef other(params: dict): ...', "also.py")
+    assert "It could be in also.py or job.py. Name its file" in perago("replay", run).stderr
+    Path("also.py").unlink(), Path("job.py").unlink()
+    assert "No file here seems to declare it" in perago("replay", run).stderr
+
+
+@pytest.mark.parametrize("target", ["job.py", "job.py:report"])
+def test_submit_warns_of_a_worker_that_still_has_older_code(perago, target):
+    perago("register", "job.py")
+    perago.spawn("start", "job.py", "--embedded")
+    first = perago("submit", "job.py", "--wait")
+    write(SOURCE.replace("upper", "title"))
+
+    second = perago("submit", target, "--wait")
+
+    assert [(each.returncode, "other code" in each.stderr) for each in (first, second)] == [
+        (0, False),
+        (0, True),
+    ]
+
+
 def test_a_replay_shows_no_text_of_a_file_that_may_hold_secrets(perago):
     write(SOURCE.replace('print("cleaning", params.day)', '(path / ".env").write_text("KEY=hunter2")'))
     commit({"raw/2/a": "bad"})
@@ -174,14 +216,3 @@ def test_a_code_file_that_changes_under_a_run_is_never_recorded_as_the_old_one(p
     done = perago("run", "job.py:clean", "--params", '{"day": "1"}')
 
     assert (done.returncode, "code_changed" in done.stderr) == (1, True)
-
-
-def test_status_says_why_a_part_waits_for_another_try(perago):
-    write(SOURCE.replace("TaskTerminalError", "ValueError"))
-    commit({"raw/2/a": "bad"})
-    perago("register", "job.py")
-    id = perago("submit", "job.py", "--key", "k").stdout.strip()
-    perago.spawn("start", "job.py", "--embedded")
-
-    eventually(lambda: "day=2 failed on try 1 of 4, and waits" in perago("status", id).stdout, 60)
-    assert "this key is running, so nothing was started" in perago("submit", "job.py", "--key", "k").stderr

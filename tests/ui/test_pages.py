@@ -188,7 +188,7 @@ def test_a_failed_part_has_its_output_and_a_command_that_replays_it(site, page):
     assert all(
         words in text(page) for words in ("2 parts: 1 ran, 1 failed", f"printed {HTML}", f"name=bad {MARKUP}")
     )
-    command = page.locator("code", has_text="perago replay").inner_text().replace("YOUR_FILE.py", "job.py")
+    command = page.locator("code", has_text="perago replay").inner_text()
     replayed = site.do(*shlex.split(command)[1:])
     assert (replayed.returncode, f"Now:  failed, task_terminal: {HTML}" in replayed.stdout) == (1, True)
 

@@ -196,5 +196,6 @@ def test_a_watch_on_the_embedded_back_end_and_a_sweep_that_retries(perago):
     assert (Path("out/copy").read_text(), Path("out/stale").exists()) == ("2me", False)
     assert "holds" in perago("run", "job.py", "--to", ".", "--delete").stderr
     write(JOB.replace(', watch="raw"', ""))
-    perago("register", "job.py")
+    assert "would remove the watch of" in perago("register", "job.py", "--dry-run").stderr
+    assert "removed the watch of" in perago("register", "job.py").stderr
     assert perago("status", "--attention", "--still-for", "0s", "--json").json == []

@@ -6,9 +6,11 @@ import asyncio
 import importlib
 import os
 import pkgutil
+import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from fnmatch import fnmatch
+from itertools import islice
 from pathlib import Path
 from types import ModuleType
 
@@ -21,6 +23,7 @@ _SKIPPED_FOLDERS = (".*", "test", "tests", "__pycache__", "venv", "site-packages
 _TESTS = ("test_*.py", "*_test.py", "tests.py", "conftest.py")
 _SCRIPTS = ("__main__.py", "setup.py", "noxfile.py")
 _SKIPPED_FILES = (".*", *_TESTS, *_SCRIPTS)
+_MOST_SEARCHED = 5000
 
 
 def split_target(target: str) -> tuple[str, str | None]:
@@ -50,6 +53,23 @@ def import_place(place: str) -> list[ModuleType]:
     prefer(Path.cwd())
     module = _import_dotted(place)
     return [module, *map(_import_dotted, _submodule_names(module))]
+
+
+def file_declaring(task: str) -> str:
+    """The one file under the current directory that looks as if it did. None is imported to find out."""
+    module, _, function = task.partition(".")
+    named = re.compile(rf"""\bname\s*=\s*["']{re.escape(task)}["']""")
+    by_default = re.compile(rf"\bdef {re.escape(function or 'task')}\(")
+    found = []
+    for file in islice(_python_files(Path()), _MOST_SEARCHED):
+        with suppress(OSError):
+            text = file.read_text(errors="replace") if file.is_file() else ""
+            if ("@task" in text and named.search(text)) or (file.stem == module and by_default.search(text)):
+                found.append(str(file))
+    if len(found) != 1:
+        seen = f"It could be in {' or '.join(found[:3])}" if found else "No file here seems to declare it"
+        raise UsageError(f"The task is {task}. {seen}. Name its file or module.", code="unknown_target")
+    return found[0]
 
 
 def _import_dotted(name: str) -> ModuleType:

@@ -156,6 +156,9 @@ async def register(
                         f"{flow} now watches {read_workspace(watcher['input']).location}, and starts a run "
                         "there."
                     )
+    ended = [f"the schedule of {n}" for n in found.workflows if not schedules.get(schedule_name(n), True)]
+    for label in [*ended, *(f"the watch of {name}" for name, watcher in watchers.items() if not watcher)]:
+        note(f"{'would remove' if dry_run else 'removed'} {label} from {where}")
     if as_json:
         print_json({**found.names, "schedules": scheduled, "watches": watched, "registered": not dry_run})
     else:

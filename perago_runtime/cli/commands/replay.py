@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import json
 import logging
 import os
@@ -15,7 +16,8 @@ import typer
 
 from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.authoring.loading.finding import load
-from perago_runtime.cli.arguments import AsJson, Embedded, Target
+from perago_runtime.authoring.loading.targets import file_declaring
+from perago_runtime.cli.arguments import AsJson, Embedded
 from perago_runtime.cli.commands.show import print_changes
 from perago_runtime.cli.frame import FAILED, open_backends
 from perago_runtime.cli.output import note, print_json, say
@@ -33,7 +35,12 @@ def replay(
         str,
         typer.Argument(metavar="TASK_ID", help="An attempt's id, or a run's for its last failed attempt."),
     ],
-    target: Target,
+    target: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="[TARGET]", help="The task's file or module. Default: look under this folder."
+        ),
+    ] = None,
     destination: Annotated[
         Path | None,
         typer.Option("--to", metavar="DIR", help="Copy the folder here, as the function left it."),
@@ -58,6 +65,7 @@ def replay(
       perago replay 5b1f0c2e-7d34-4a5f-9c1b-2f6e8a90d417 workers.clean_sales --pdb
     """
     backends, destination = open_backends(embedded=embedded), destination and destination.absolute()
+    target = target or asyncio.run(_find_target(task_id, embedded=embedded))
     tasks = _import_here(target, backends.settings.log_level)
     runner = CallerRunner(tasks, on_exception=_post_mortem if debug else None)
 
@@ -73,6 +81,13 @@ def replay(
         note(replayed.error.traceback.rstrip())
     (_print_json if as_json else _print_words)(replayed)
     return FAILED if replayed.error else 0
+
+
+async def _find_target(id: str, *, embedded: bool) -> str:
+    async with open_backends(embedded=embedded) as backends:
+        target = file_declaring(await replaying.task_name_of(id, backends))
+    note(f"Using the code in {target}.")
+    return target
 
 
 def _import_here(target: str, log_level: str) -> Sequence[TaskDefinition]:

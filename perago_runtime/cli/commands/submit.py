@@ -27,7 +27,7 @@ from perago_runtime.cli.code import open_code
 from perago_runtime.cli.drawing import failure_lines
 from perago_runtime.cli.ending import end_with, refused
 from perago_runtime.cli.frame import open_backends
-from perago_runtime.cli.output import note, print_json, say
+from perago_runtime.cli.output import note, print_json, say, warn
 from perago_runtime.cli.params import read_params
 from perago_runtime.cli.parts_bar import showing_parts
 from perago_runtime.errors import TaskInputError, Unavailable
@@ -74,6 +74,7 @@ async def submit(
         async with open_code([target], only_one=True) as code:
             program, given = await code.ask(program_of), read_params(params)
             location = location_for(program, on, ref, needs_on=backends.conductor_url is not None)
+            digests = {task.code for task in (await code.outline()).tasks} if wait else set()
             try:
                 await code.ask(check_params, given)
             except TaskInputError as error:
@@ -105,6 +106,11 @@ async def submit(
             for failure in await failures_of(status, orchestrator):
                 if failure.log:
                     note(failure_lines(failure))
+            if await _met_other_code(orchestrator, run_id, digests):
+                warn(
+                    f"A worker served this run with other code than {target} has here, so what it kept or "
+                    "made may be out of date. If yours is newer, restart the workers on it, and submit again."
+                )
             return end_with(status, as_json=as_json, steps=program.is_workflow)
     if as_json:
         print_json({"id": run_id})
@@ -121,3 +127,11 @@ async def _wait(orchestrator: Orchestrator, run_id: str) -> RunStatus:
         if advice := (await status_of(orchestrator, run_id)).advice:
             note(advice)
     return await wait_for(orchestrator, run_id)
+
+
+async def _met_other_code(orchestrator: Orchestrator, run_id: str, digests: set[str | None]) -> bool:
+    """Maps, and derived steps that were up to date, note the code that they went by."""
+    with suppress(Unavailable):
+        completed = (task for task in (await orchestrator.run(run_id)).tasks if task.status == "COMPLETED")
+        return any(task.notes.get("code") not in (None, *digests) for task in completed)
+    return False

@@ -171,9 +171,10 @@ async def derive(
     why = "; ".join(part.why_stale(task)) or "forced" * is_forced
     if not why and isinstance(part.record, Record):
         assignment.observer.event("up_to_date")
-        assignment.notes["kept"] = True
+        assignment.notes.update(kept=True, code=task.code)
         return Product(Edits(), part.record.result or {})
-    assignment.notes.pop("kept", None)
+    for name in ("kept", "code"):
+        assignment.notes.pop(name, None)
     assignment.observer.event("out_of_date", why=why)
     check_unclaimed([part], task, assignment)
     tell_of_strangers([part], assignment.observer)

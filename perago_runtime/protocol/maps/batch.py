@@ -206,13 +206,12 @@ class _Stint:
         is_retried = not error.terminal and in_time and progress.retry < taskdef.get("retryCount", 0)
         self._assignment.observer.event("part_failed", part=label, cause=error.describe(), again=is_retried)
         if is_retried:
-            progress.again.add(at)
             tries = f"try {progress.retry + 1} of {taskdef['retryCount'] + 1}"
-            progress.trouble = wire.storable(
-                f"{label} failed on {tries}, and waits for another. {error.describe()[:300]}"
-            )
-        elif progress.fail(at, label, error.describe(), task.id):
-            await desk.log_failure(f"The part {progress.failures[-1].label}:\n", error)
+            is_named = progress.put_off(at, label, f"{error.describe()} (That was {tries}.)", task.id)
+        else:
+            is_named = progress.fail(at, label, error.describe(), task.id)
+        if is_named:
+            await desk.log_failure(f"The part {wire.storable(label)}:\n", error)
 
     async def _keep(self, work: Mapping[int, tuple[Part, Made]], map: str | None) -> None:
         progress, task, source = self._progress, self._task, self._source

@@ -208,7 +208,7 @@ class Lead:
             "removed": len(plan.removed),
             "failed": failed,
         }
-        self._assignment.notes.update(parts=counts, refused=len(plan.refused.failed))
+        self._assignment.notes.update(parts=counts, refused=len(plan.refused.failed), code=self._task.code)
         return counts
 
     def _publisher(self, source: Source, plan: Plan, parts: Collection[int], /, **stamped: Any) -> Publisher:

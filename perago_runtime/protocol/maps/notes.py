@@ -62,16 +62,27 @@ class Progress(Document):
     retry: int = 0
     """The number of this pass."""
     failing_since: int | None = None
-    trouble: str | None = None
-    """Why a part gets another pass, for `status`."""
+    trouble: Failure | None = None
+    """The first of those in `again`, or in the pass before, for `status` and `replay`."""
 
     def fail(self, part: int, label: str, reason: str, task_id: str | None = None) -> bool:
         """Says whether it is among the few that are named."""
         self.failed.add(part)
         if is_named := len(self.failures) < SHOWN:
-            words = storable(reason if len(reason) <= 400 else f"{reason[:250]} ... {reason[-145:]}")
-            self.failures.append(Failure(part=part, label=storable(label), reason=words, task_id=task_id))
+            self.failures.append(_failure(part, label, reason, task_id))
         return is_named
+
+    def put_off(self, part: int, label: str, reason: str, task_id: str) -> bool:
+        """Until the next pass. Says whether it is the one that is named."""
+        if is_named := not self.again:
+            self.trouble = _failure(part, label, reason, task_id)
+        self.again.add(part)
+        return is_named
+
+
+def _failure(part: int, label: str, reason: str, task_id: str | None) -> Failure:
+    words = reason if len(reason) <= 400 else f"{reason[:250]} ... {reason[-145:]}"
+    return Failure(part=part, label=storable(label), reason=storable(words), task_id=task_id)
 
 
 class BatchOrder(Document):

@@ -13,9 +13,9 @@ from perago_runtime.authoring.places.filling import digest
 from perago_runtime.errors import NotFound, PeragoError
 from perago_runtime.ports import directions
 from perago_runtime.ports.clock import now
-from perago_runtime.ports.orchestrator import NOBODY, NOTES, OPEN_RUN, NotYet, Run, TaskRecord
+from perago_runtime.ports.orchestrator import NOBODY, NOTES, OPEN_RUN, Json, NotYet, Run, TaskRecord
 from perago_runtime.protocol.job import Assignment
-from perago_runtime.protocol.maps.notes import BatchOrder, Document, Progress
+from perago_runtime.protocol.maps.notes import SHOWN, BatchOrder, Document, Progress
 from perago_runtime.protocol.maps.order import MapOrder
 
 ROUND = "perago.parts"
@@ -68,6 +68,16 @@ class Round:
             parts = BatchOrder.model_validate(tried[0].input[directions.KEY]["batch"]).parts
             found.append(Batch(progress, parts - progress.done - progress.failed, tried[0]))
         return sorted(found, key=lambda batch: batch.last.reference)
+
+    def failures(self) -> list[Json]:
+        """The first few so far, those that get another try included."""
+        found = {
+            failure.part: failure
+            for batch in self.batches()
+            for failure in (batch.progress.trouble, *batch.progress.failures)
+            if failure and failure.part not in batch.progress.done
+        }
+        return [found[part].to_json() for part in sorted(found)[:SHOWN]]
 
 
 class Rounds:

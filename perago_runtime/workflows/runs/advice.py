@@ -16,7 +16,8 @@ _LASTING = {
     "invalid_params": "A retry would get the same params. Submit a new run, or change the task first.",
     "input_missing": "A retry would read the same commit. Put the input there, and submit a new run.",
     "parts_failed": "Mend the cause, and if that is the code, restart the workers. `perago retry {id}` then "
-    "runs the parts that are left, on the same files. If the data is the cause, submit a new run.",
+    "runs the parts that are left, on the same files. If the data is the cause, mend that, and submit a new "
+    "run unless a watch does. Once a later run has finished, this one needs nothing.",
     **dict.fromkeys(
         ("no_parts", "parts_overlap", "too_many_parts"), "Nothing was changed. Submit a new run."
     ),
@@ -72,6 +73,12 @@ def next_step(state: str, ledger: Ledger, steps: Mapping[str, StepStatus]) -> st
             )
             return f"Mend the cause, and {retry} rolls back what is left.{skip}"
     return None
+
+
+def while_retrying(ledger: Ledger) -> str:
+    gain = ", and lets a run that is queued behind it start" if ledger.manifest.max_runs else ""
+    cancel = f"`perago cancel {ledger.run.id}`"
+    return f"Each try reads the same files. If those are the cause, {cancel} ends the run{gain}."
 
 
 def _unserved(run: Run) -> str | None:

@@ -36,7 +36,11 @@ async def failures_of(run: RunStatus, orchestrator: Orchestrator) -> list[Failur
     for name, step in run.steps.items():
         for role, part in (("", step), (" (confirm)", step.confirm), (" (compensation)", step.compensation)):
             if part and (part.reason or part.failed_parts) and part.task_id and not _is_borrowed(part):
-                found.append(Failure(name + role, part, await _end_of_log(part.task_id, orchestrator)))
+                # A map's lead gets its parts' logs only when it ends.
+                batch = part.state == "running" and part.failed_parts and part.failed_parts[0].get("task_id")
+                found.append(
+                    Failure(name + role, part, await _end_of_log(batch or part.task_id, orchestrator))
+                )
     return found
 
 

@@ -18,7 +18,7 @@ from perago_runtime.ports.wishes import Wishes
 from perago_runtime.protocol.maps.rounds import Round
 from perago_runtime.wording import counted
 from perago_runtime.workflows.manifest import read_manifest
-from perago_runtime.workflows.runs.advice import next_step
+from perago_runtime.workflows.runs.advice import next_step, while_retrying
 from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, attempts, blame, cause, first_failure
 from perago_runtime.workflows.runs.records import FAILURE_WORKFLOW, follow_ups_of, read_ledger
 from perago_runtime.workflows.runs.step_status import (
@@ -136,17 +136,21 @@ async def with_progress(
 ) -> RunStatus:
     """Its status, with the counts of the maps that are under way."""
     status = run_status(ledger, follow_ups)
-    steps = dict(status.steps)
+    steps, advice = dict(status.steps), None
     for step in ledger.manifest.steps:
         notes = newest_notes(attempts(ledger.run, step.reference))
         if steps[step.name].state == "running" and "round" in notes:
             with suppress(NotFound):
                 round = Round(await orchestrator.run(notes["round"]))
-                waiting = [batch for batch in round.batches() if batch.progress.trouble]
-                left = counted(sum(len(batch.left) for batch in waiting), "part")
-                trouble = f"{left} to try again. {waiting[0].progress.trouble}" if waiting else None
-                steps[step.name] = replace(steps[step.name], parts=_counts(notes, round), reason=trouble)
-    return replace(status, steps=steps)
+                left = sum(len(batch.left) for batch in round.batches() if batch.progress.trouble)
+                failures, trouble = tuple(round.failures()), None
+                if left and failures:
+                    first = f"{failures[0]['label']}: {failures[0]['reason']}"
+                    trouble, advice = f"{counted(left, 'part')} to try again. {first}", while_retrying(ledger)
+                steps[step.name] = replace(
+                    steps[step.name], parts=_counts(notes, round), reason=trouble, failed_parts=failures
+                )
+    return replace(status, steps=steps, advice=status.advice or advice)
 
 
 def _counts(notes: Json, round: Round) -> Json:
