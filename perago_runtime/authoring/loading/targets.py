@@ -60,12 +60,16 @@ def file_declaring(task: str) -> str:
     module, _, function = task.partition(".")
     named = re.compile(rf"""\bname\s*=\s*["']{re.escape(task)}["']""")
     by_default = re.compile(rf"\bdef {re.escape(function or 'task')}\(")
-    found = []
+    computed = re.compile(r"""\btask\([^)]*\bname\s*=\s*(?!["'][^"']*["']\s*[,)])\S""")
+    found, possible = [], []
     for file in islice(_python_files(Path()), _MOST_SEARCHED):
         with suppress(OSError):
             text = file.read_text(errors="replace") if file.is_file() else ""
             if ("@task" in text and named.search(text)) or (file.stem == module and by_default.search(text)):
                 found.append(str(file))
+            elif computed.search(text):
+                possible.append(str(file))
+    found = found or possible
     if len(found) != 1:
         seen = f"It could be in {' or '.join(found[:3])}" if found else "No file here seems to declare it"
         raise UsageError(f"The task is {task}. {seen}. Name its file or module.", code="unknown_target")
