@@ -25,10 +25,11 @@ from perago_runtime.protocol.derived.part import (
     is_derived,
     look_up,
     publishes,
+    reach,
 )
 from perago_runtime.protocol.derived.record import Record, read_records
 from perago_runtime.protocol.maps.order import MapOrder
-from perago_runtime.protocol.maps.plan import NOT_DERIVED, Survey, reach, survey
+from perago_runtime.protocol.maps.plan import NOT_DERIVED, Survey, survey
 from perago_runtime.protocol.source import Source
 from perago_runtime.worker.function_job import parts_filler
 from perago_runtime.workflows.builtin.forward import tick

@@ -27,7 +27,7 @@ from perago_runtime.ports.wishes import Wishes
 from perago_runtime.protocol.derived.inputs import Reader, pins_of
 from perago_runtime.protocol.derived.part import Part, Task, look_up
 from perago_runtime.protocol.maps.batch import part_context
-from perago_runtime.protocol.maps.order import MapOrder
+from perago_runtime.protocol.maps.order import MapOrder, is_a_lead
 from perago_runtime.protocol.maps.rounds import Round
 from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.protocol.source import Source, pin
@@ -66,7 +66,7 @@ async def replay(
 ) -> Replayed:
     """`part` is the label of one of a map's parts. None stands for the first that failed."""
     record, run = await _find(id, backends)
-    order = MapOrder.model_validate(record.input["params"]) if _is_a_lead(record) else None
+    order = MapOrder.model_validate(record.input["params"]) if is_a_lead(record) else None
     task = _task_for(order.task if order else record.name, tasks)
     (outline,), templates = outline_of(Loaded((task,))).tasks, task.templates
     source = (
@@ -129,11 +129,7 @@ async def replay(
 
 async def task_name_of(id: str, backends: Backends) -> str:
     record, _ = await _find(id, backends)
-    return MapOrder.model_validate(record.input["params"]).task if _is_a_lead(record) else record.name
-
-
-def _is_a_lead(record: TaskRecord) -> bool:
-    return record.name.startswith("perago.") and wire.read_params(record).get("op") == "map"
+    return MapOrder.model_validate(record.input["params"]).task if is_a_lead(record) else record.name
 
 
 async def _choose_part(

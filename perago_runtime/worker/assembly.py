@@ -16,7 +16,8 @@ from perago_runtime.workspace.folders import Folders
 
 
 def outlined_jobs(outline: Outline, ask: Ask, folders: Folders, runner: Runner) -> dict[str, Job]:
-    return {task.name: FunctionJob(task, ask, folders, runner) for task in outline.tasks}
+    tasks = {task.name: task for task in outline.tasks}
+    return {name: FunctionJob(task, ask, folders, runner, tasks) for name, task in tasks.items()}
 
 
 def function_jobs(tasks: Iterable[TaskDefinition], folders: Folders, runner: Runner) -> dict[str, Job]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -23,6 +23,7 @@ from perago_runtime.ports.wishes import Wishes
 from perago_runtime.protocol.attempt import work_in_folder
 from perago_runtime.protocol.derived.inputs import Reader, pins_for, stamped_inputs
 from perago_runtime.protocol.derived.part import (
+    Check,
     Made,
     Part,
     check_room,
@@ -34,6 +35,7 @@ from perago_runtime.protocol.derived.part import (
 )
 from perago_runtime.protocol.job import Assignment
 from perago_runtime.protocol.maps.batch import Turn, work_on_batch
+from perago_runtime.protocol.maps.earlier import EarlierSteps
 from perago_runtime.protocol.maps.order import MapOrder
 from perago_runtime.protocol.maps.plan import Fill
 from perago_runtime.protocol.publishing.publish import Product
@@ -52,6 +54,8 @@ class FunctionJob:
     ask: Ask
     folders: Folders
     runner: Runner
+    others: Mapping[str, TaskOutline]
+    """All of this worker's tasks."""
     reads_run = False
 
     @property
@@ -100,7 +104,9 @@ class FunctionJob:
         desk = Desk(self.task, self.folders, store, source, assignment.observer, assignment.cleanup)
         make = partial(self._make, assignment, desk, part)
         if derived:
-            return await derive(assignment, self.task, part, reader, make)
+            return await derive(
+                assignment, self.task, part, reader, overlap_check(self.ask, self.others), make
+            )
         made = await make()
         return Product(made.edits, made.result)
 
@@ -178,6 +184,12 @@ def parts_filler(ask: Ask, planning: TaskOutline | None = None, location: Locati
         return found
 
     return fill
+
+
+def overlap_check(ask: Ask, tasks: Mapping[str, TaskOutline]) -> Check:
+    return EarlierSteps(
+        tasks, lambda name, params: ask(fill_task, name, dict(params)), parts_filler(ask)
+    ).check
 
 
 def context_of(delivery: Delivery, run: Run, directions: Directions, wishes: Wishes) -> dict[str, object]:

@@ -95,6 +95,106 @@ def test_one_derived_map_does_not_erase_anothers_parts():
     assert (run.reason[:13], "out/1/a" in run.files) == ("parts_overlap", True)
 
 
+@task(workspace=WorkspaceSpec(prefix="out/{name}", derived=True))
+def copy(path: Path, params: dict, given: Annotated[Path, Input("{source}/{name}")]):
+    (path / "copy").write_text(given.read_text())
+
+
+@task(workspace=WorkspaceSpec(prefix="out/k"))
+def plain(path: Path):
+    (path / "theirs").touch()
+
+
+@task(workspace=WorkspaceSpec(prefix="out/k/inner", derived=True))
+def inner(path: Path):
+    (path / "theirs").touch()
+
+
+def choose(params: dict) -> dict:
+    return {"names": ["k"], "one": {"name": "k", "source": "us"}}
+
+
+@pytest.mark.parametrize("later", ["map", "step"])
+@pytest.mark.parametrize(
+    "earlier",
+    [
+        lambda flow, chosen: flow.step(plain, name="first"),
+        lambda flow, chosen: flow.step(inner, name="first"),
+        lambda flow, chosen: flow.map(copy, name="first", over="eu/{name}", params={"source": "eu"}),
+        lambda flow, chosen: flow.map(
+            copy, name="first", over={"name": chosen.names}, params={"source": "eu"}
+        ),
+    ],
+    ids=["plain", "inside", "pattern", "list"],
+)
+def test_a_derived_step_never_replaces_an_earlier_steps_files(earlier, later):
+    flow = Workflow("overlapping")
+    earlier(flow, chosen := flow.step(choose).result)
+    if later == "map":
+        flow.map(copy, name="second", over="us/{name}", params={"source": "us"})
+    else:
+        flow.step(copy, name="second", params=chosen.one)
+
+    first = run_workflow(flow, files={"eu/k": "EU", "us/k": "US"})
+    again = run_workflow(flow, after=first)
+
+    for run in (first, again):
+        assert run.reason.startswith("parts_overlap: step second: ") and "step first owns files" in run.reason
+        assert [data for key, data in run.files.items() if key.startswith("out/")] in ([b""], [b"EU"])
+
+
+def test_two_maps_may_fill_one_folder_and_a_part_may_move_between_them():
+    flow = mapping(copy, over="eu/{name}", params={"source": "eu"})
+    flow.map(copy, over="us/{name}", params={"source": "us"})
+    first = run_workflow(flow, files={"eu/a": "1", "eu/b": "2", "us/c": "3", "us/d": "4"})
+
+    moves = {"eu/b": None, "us/b": "5", "us/d": None, "eu/d": "6", "us/c": "7"}
+    files = run_workflow(flow, after=first, files=moves).files
+
+    assert [files[f"out/{name}/copy"] for name in "abcd"] == [b"1", b"5", b"7", b"6"]
+
+
+def test_maps_that_share_a_pattern_out_keep_each_others_files():
+    def run(*exclude, **options):
+        flow = mapping(copy, over="in/{name}", params={"source": "in"}, exclude=exclude)
+        done = run_workflow(flow, **options)
+        return done, [key.split("/")[1] for key in sorted(done.files) if key.startswith("out/")]
+
+    last, _ = run("b*", files={"in/a1": "", "in/a2": "", "in/a3": "", "in/b1": ""})
+    last, both = run("a*", after=last)
+    last, without_a_file = run("b*", after=last, files={"in/a3": None})
+    last, leaving_out_more = run("b*", "a2", after=last)
+
+    assert both == ["a1", "a2", "a3", "b1"]
+    assert (without_a_file, leaving_out_more) == (["a1", "a2", "b1"], ["a1", "b1"])
+
+
+def test_a_parts_output_does_not_become_a_part():
+    @task(workspace=WorkspaceSpec(prefix="in", include=["{name}.small.png"], derived=True))
+    def shrink(path: Path, params: Name, image: Annotated[Path, Input("in/{name}.png")]):
+        (path / f"{params.name}.small.png").touch()
+
+    flow = mapping(shrink, over="in/{name}.png")
+    again = run_workflow(flow, after=run_workflow(flow, files={"in/a.png": "", "in/b.png": ""}))
+    fewer = run_workflow(flow, after=again, files={"in/b.png": None})
+
+    assert (counts(again, "map"), sorted(fewer.files)) == ({"kept": 2}, ["in/a.png", "in/a.small.png"])
+
+
+@pytest.mark.parametrize("how", ["list", "step"])
+def test_a_part_that_a_backfill_did_again_is_still_removed_with_its_input(how):
+    flow, backfill = mapping(copy, over="in/{name}", params={"source": "in"}), Workflow("backfill")
+    if how == "list":
+        backfill.map(copy, over={"name": ["1"]}, params={"source": "in"})
+    else:
+        backfill.step(copy, params={"name": "1", "source": "in"})
+    first = run_workflow(flow, files={"in/1": "", "in/2": ""})
+    mended = run_workflow(backfill, after=first, files={"in/1": "mended"})
+
+    assert mended.files["out/1/copy"] == b"mended"
+    assert sorted(run_workflow(flow, after=mended, files={"in/1": None}).files) == ["in/2", "out/2/copy"]
+
+
 def test_a_whole_result_and_a_childs_have_the_parts_results():
     class Gathered(BaseModel):
         results: list[Number] = []

@@ -23,6 +23,7 @@ from perago_runtime.protocol.attempt import Attempt
 from perago_runtime.protocol.derived.part import Made
 from perago_runtime.protocol.job import Services
 from perago_runtime.protocol.maps.batch import work_on_batch
+from perago_runtime.protocol.maps.earlier import EarlierSteps
 from perago_runtime.protocol.maps.lead import Lead
 from perago_runtime.protocol.maps.order import MapOrder
 from perago_runtime.protocol.publishing.head_fence import HeadFence
@@ -245,7 +246,8 @@ class Job:
     async def work(self, assignment):
         if assignment.directions.batch:
             return await work_on_batch(assignment, self, self._fill)
-        return await Lead(assignment, MapOrder.model_validate(assignment.params), self.task, self._fill).run()
+        order, earlier = MapOrder.model_validate(assignment.params), EarlierSteps({}, None, self._fill)
+        return await Lead(assignment, order, self.task, self._fill, earlier.check).run()
 
     async def _fill(self, order, parts):
         return fill_parts(RELEASES[self.version][1], "clean", {}, parts, True)

@@ -118,7 +118,7 @@ class Pattern:
         self.fields = pieces[1::2]
         if problem := reserved(path) or _pattern_problem(path, self.fields):
             raise TaskDefinitionError(f"over={text!r} {problem}.")
-        self.start = pieces[0]
+        self.start, self._path = pieces[0], path
         self.area = widest(Area.at(_FIELD.sub(ANY, path)))
         self._left_out = Selection((), exclude)
         names = "([^/]+)".join(map(re.escape, pieces[::2]))
@@ -128,10 +128,17 @@ class Pattern:
         """The file or folder that this key is or is in, and its fields."""
         if key.startswith(RESERVED) or not (found := self._expression.match(key)):
             return None
-        path = key[: found.end() + 1]  # A folder's ends in a slash.
-        if any(map(self._left_out.excludes, (path, path[self.start.rfind("/") + 1 :]))):
+        if self._excludes(key[: found.end() + 1]):  # A folder's path ends in a slash.
             return None
         return found[0], dict(zip(self.fields, found.groups(), strict=True))
+
+    def leaves_out(self, values: Mapping[str, str]) -> bool:
+        """Whether `exclude` covers the file, or the folder, that has these fields."""
+        path = _FIELD.sub(lambda found: values.get(found[1], found[0]), self._path)
+        return self._excludes(path) or self._excludes(f"{path}/")
+
+    def _excludes(self, path: str) -> bool:
+        return any(map(self._left_out.excludes, (path, path[self.start.rfind("/") + 1 :])))
 
 
 def _pattern_problem(path: str, fields: list[str]) -> str | None:

@@ -7,18 +7,16 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 from perago_runtime.authoring.declaring.specs import WorkspaceSpec
 from perago_runtime.authoring.places.area import Area, Claim
 from perago_runtime.authoring.places.filling import Filled
-from perago_runtime.authoring.places.templates import Places
+from perago_runtime.authoring.places.templates import ANY, Places, widest
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import Json
-from perago_runtime.ports.payloads import if_readable
 from perago_runtime.ports.store import Entry, LocalFile, Repository, size_of
-from perago_runtime.ports.wire import read_params
 from perago_runtime.protocol.derived.inputs import Given, Reader
 from perago_runtime.protocol.derived.record import (
     UNKNOWN,
@@ -57,6 +55,11 @@ def is_derived(task: Task) -> bool:
 
 def publishes(task: Task) -> bool:
     return bool(task.workspace and not task.workspace.read_only)
+
+
+def reach(task: Task) -> Area:
+    """All that it could own, with any params."""
+    return widest(task.places.filled(dict.fromkeys(task.places.fields(), ANY)).area or Area(""))
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,6 +101,10 @@ class Part:
         return [cause for cause, holds in causes.items() if holds]
 
 
+Check: TypeAlias = Callable[[Assignment, Task, Sequence[Part], Reader], Awaitable[None]]
+"""Raises if these parts, which are out of date, must not run."""
+
+
 def claim_of(areas: Sequence[Area], *, derived: bool) -> Claim:
     return Claim(areas, map(record_key, areas) if derived else ())
 
@@ -137,24 +144,6 @@ def check_room(part: Part, reader: Reader, *, derived: bool) -> None:
             )
 
 
-def check_unclaimed(parts: Sequence[Part], task: Task, assignment: Assignment) -> None:
-    """Raise if an earlier step of this run has made one of these. The compiler cannot always know."""
-    ours = assignment.delivery.task
-    earlier = [each for each in assignment.run.tasks if each.sequence < ours.sequence]
-    leads = (each for each in earlier if each.name.startswith("perago."))
-    names = {each.name for each in earlier} | {
-        read_params(each).get("task") for each in leads if if_readable(each.input)
-    }
-    for part in () if assignment.wishes.forces(ours.reference) else parts:
-        if isinstance(part.record, Record) and part.record.task in names - {task.name}:
-            raise PeragoError(
-                f"{task.name} would replace {part.area}, which the earlier step {part.record.task} has made. "
-                "It changed nothing. Give each step files of its own, or force this one to take them over.",
-                code="parts_overlap",
-                terminal=True,
-            )
-
-
 def tell_of_strangers(parts: Sequence[Part], observer: Observer, *, damaged: Sequence[str] = ()) -> None:
     if damaged := [*(part.record.key for part in parts if isinstance(part.record, Unreadable)), *damaged]:
         observer.event("record_damaged", count=len(damaged), first=damaged[0])
@@ -163,7 +152,12 @@ def tell_of_strangers(parts: Sequence[Part], observer: Observer, *, damaged: Seq
 
 
 async def derive(
-    assignment: Assignment, task: Task, part: Part, reader: Reader, make: Callable[[], Awaitable[Made]]
+    assignment: Assignment,
+    task: Task,
+    part: Part,
+    reader: Reader,
+    check: Check,
+    make: Callable[[], Awaitable[Made]],
 ) -> Product:
     """The work of a derived task that runs alone."""
     assert reader.source is not None
@@ -176,11 +170,11 @@ async def derive(
     for name in ("kept", "code"):
         assignment.notes.pop(name, None)
     assignment.observer.event("out_of_date", why=why)
-    check_unclaimed([part], task, assignment)
+    await check(assignment, task, [part], reader)
     tell_of_strangers([part], assignment.observer)
     made, base = await make(), reader.source.commit
     await assignment.reportable(made.result)
-    if not made.edits and part.record == _record(task, part, made, {}, getattr(part.record, "map", None)):
+    if not made.edits and part.record == _record(task, part, made, {}, None):
         return Product(Edits(), made.result)
     scratch = assignment.scratch(reader.source.repository)
     with assignment.observer.phase("stage"):
@@ -210,7 +204,12 @@ def _record(task: Task, part: Part, made: Made, checksums: dict[str, str], map: 
             key, size_of(file), checksums[key], isinstance(file, LocalFile) and file.executable
         )
     digests = task.identity, part.filled.params, part.inputs(), contents(files[key] for key in sorted(files))
-    return Record(1, part.area, *digests, task.name, part.filled.values, map, dict(made.result))
+    values, old = part.filled.values, part.record
+    if (
+        map is None and isinstance(old, Record) and old.task == task.name
+    ):  # Done again, it is still that map's.
+        map, values = old.map, old.values | values
+    return Record(1, part.area, *digests, task.name, values, map, dict(made.result))
 
 
 def _above(area: Area) -> list[str]:

@@ -173,6 +173,7 @@ class _Stint:
         if missing := [each for each in part.filled.places.inputs if each not in known]:
             await reader.load(missing, derived=derived)
             part.given = [known.get(each) or reader.given(each) for each in part.filled.places.inputs]
+        part.record = ticket.record if ticket else None
         if ticket and ticket.owned is not None:
             part.owned = ticket.owned
         elif derived:

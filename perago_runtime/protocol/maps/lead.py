@@ -15,18 +15,19 @@ from perago_runtime.ports.store import CommitId
 from perago_runtime.protocol.attempt import conclude
 from perago_runtime.protocol.derived.inputs import Reader, pins_for, stamped_inputs
 from perago_runtime.protocol.derived.part import (
+    Check,
     Task,
-    check_unclaimed,
     claim_of,
     is_derived,
     publishes,
+    reach,
     tell_of_strangers,
 )
 from perago_runtime.protocol.job import Assignment
 from perago_runtime.protocol.maps.gather import gather
 from perago_runtime.protocol.maps.notes import SHOWN, Progress
 from perago_runtime.protocol.maps.order import MapOrder
-from perago_runtime.protocol.maps.plan import Fill, Plan, Survey, reach, survey
+from perago_runtime.protocol.maps.plan import Fill, Plan, Survey, survey
 from perago_runtime.protocol.maps.rounds import Round, Rounds, Terms, deal
 from perago_runtime.protocol.maps.stored import read_plan, store_plan, tickets
 from perago_runtime.protocol.publishing.message import tally
@@ -36,9 +37,9 @@ from perago_runtime.protocol.source import Source, pin
 
 
 class Lead:
-    def __init__(self, assignment: Assignment, order: MapOrder, task: Task, fill: Fill) -> None:
+    def __init__(self, assignment: Assignment, order: MapOrder, task: Task, fill: Fill, check: Check) -> None:
         self._assignment, self._order, self._task, self._fill = assignment, order, task, fill
-        self._rounds = Rounds(assignment)
+        self._check, self._rounds = check, Rounds(assignment)
         self._source: Source | None = None
 
     async def run(self) -> Json:
@@ -89,7 +90,7 @@ class Lead:
                     terminal=True,
                 )
             observer.event("no_parts", step=order.step, pattern=order.pattern)
-        check_unclaimed([found.parts[at] for at in plan.todo], self._task, assignment)
+        await self._check(assignment, self._task, [found.parts[at] for at in plan.todo], reader)
         self._note_counts(plan, plan.refused)
         observer.event(
             "planned", step=order.step, run=len(plan.todo), kept=plan.kept, remove=len(plan.removed)

@@ -8,11 +8,15 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
+from perago_runtime.authoring.places.area import RECORDS, Area, Claim
 from perago_runtime.authoring.places.templates import Pattern, Places
 from perago_runtime.errors import PeragoError, TaskInputError
 from perago_runtime.ports.directions import OnAdvance
+from perago_runtime.ports.orchestrator import TaskRecord
+from perago_runtime.ports.wire import read_params
 from perago_runtime.protocol.derived.listing import Listing
-from perago_runtime.protocol.derived.part import Task, is_derived
+from perago_runtime.protocol.derived.part import Task, is_derived, reach
+from perago_runtime.protocol.derived.record import Record, read_records
 
 MAX_PARTS = 100_000
 
@@ -60,9 +64,13 @@ class MapOrder(BaseModel):
         }
         start = (owned.area.prefix if owned.area else "").partition("{")[0]
 
+        made = Claim(await _recorded(listing, task) if owned.area and reach(task).meets(pattern.area) else ())
+
         def is_output(key: str, fields: dict[str, str]) -> bool:
-            """What a part has made must not keep it alive."""
-            return key.startswith(start) and key in (owned.filled(common | fields).area or ())
+            """What a part has made must neither keep it alive, nor become a part."""
+            return key.startswith(start) and (
+                key in made or key in (owned.filled(common | fields).area or ())
+            )
 
         async with aclosing(listing.stream(pattern.start)) as entries:
             async for entry in entries:
@@ -70,6 +78,18 @@ class MapOrder(BaseModel):
                     found[match[0]] = match[1]
                     _check_count(len(found), f"{self.pattern!r} matches")
         return [found[path] for path in sorted(found)]
+
+
+def is_a_lead(task: TaskRecord) -> bool:
+    return task.name.startswith("perago.") and read_params(task).get("op") == "map"
+
+
+async def _recorded(listing: Listing, task: Task) -> list[Area]:
+    """The areas that this task's templates have given."""
+    await listing.load([start := RECORDS + reach(task).prefix])
+    found = await read_records(listing.repository, listing.commit, listing.under(start), with_results=False)
+    records = (each for each in found.values() if isinstance(each, Record))
+    return [each.owns for each in records if Places(task.places.area).filled(each.values).area == each.owns]
 
 
 def _check_count(count: int, what: str) -> None:

@@ -9,11 +9,11 @@ from typing import Any, Literal, TypeAlias
 
 from perago_runtime.authoring.places.area import RECORDS, Area, Claim
 from perago_runtime.authoring.places.filling import Filled, digest, label
-from perago_runtime.authoring.places.templates import ANY, Pattern, Reading, widest
+from perago_runtime.authoring.places.templates import Pattern, Reading
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.clock import side_by_side
 from perago_runtime.protocol.derived.inputs import Reader
-from perago_runtime.protocol.derived.part import Part, Task, check_room, is_derived, look_up
+from perago_runtime.protocol.derived.part import Part, Task, check_room, is_derived, look_up, reach
 from perago_runtime.protocol.derived.record import Record, Unreadable, read_records, record_key
 from perago_runtime.protocol.maps.notes import Document, Progress
 from perago_runtime.protocol.maps.order import MapOrder
@@ -133,10 +133,18 @@ def _judge(found: Survey, at: int, part: Part, task: Task, *, force: bool, with_
 
 async def _find_removed(found: Survey, order: MapOrder, task: Task, fill: Fill) -> None:
     """Only what this very map has recorded, and what no match accounts for any more."""
-    plan, listing, pattern = found.plan, found.reader.listing(), Pattern(order.pattern or "")
+    plan, listing, pattern = found.plan, found.reader.listing(), Pattern(order.pattern or "", order.exclude)
     template = task.places.area
     assert template is not None
-    plan.map = digest([order.pattern, template.prefix, template.include, template.exclude])
+    marks = [digest([order.pattern, template.prefix, template.include, template.exclude])]
+    marks += sorted({digest(glob)[:8] for glob in order.exclude})
+    plan.map = " ".join(marks)
+
+    def is_ours(record: Record) -> bool:
+        """Maps may share a pattern out by `exclude`. One that only adds to its own is the same map."""
+        mark, *left_out = (record.map or "").split(" ")
+        return mark == marks[0] and (set(left_out) <= set(marks) or not pattern.leaves_out(record.values))
+
     start = RECORDS + reach(task).prefix
     await listing.load([start])
     live = {record_key(part.area) for part in found.parts.values()}
@@ -144,7 +152,7 @@ async def _find_removed(found: Survey, order: MapOrder, task: Task, fill: Fill) 
     records = await read_records(listing.repository, listing.commit, others, with_results=False)
     found.damaged = sorted(key for key, record in records.items() if isinstance(record, Unreadable))
     unfit = [found.fields[at] for at in plan.refused.failed if at not in found.parts]
-    dead = [r for r in records.values() if isinstance(r, Record) and r.map == plan.map]
+    dead = [r for r in records.values() if isinstance(r, Record) and is_ours(r)]
     # One that other params would own is another run's. Only the validated ones can tell.
     matches = {tuple((n, r.values[n]) for n in pattern.fields if n in r.values) for r in dead}
     ours = {
@@ -169,8 +177,3 @@ def _without(records: Sequence[Record], unfit: Sequence[dict[str, Any]], fields:
     spared = {tuple(each[name] for name in names) for each in unfit}
     areas = (record.owns for record in records if tuple(record.values[name] for name in names) not in spared)
     return sorted(areas, key=record_key)
-
-
-def reach(task: Task) -> Area:
-    """All that any part of a map could own."""
-    return widest(task.places.filled(dict.fromkeys(task.places.fields(), ANY)).area or Area(""))

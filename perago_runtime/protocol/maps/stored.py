@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from perago_runtime.authoring.places.area import RECORDS
 from perago_runtime.errors import NotFound, PeragoError, Rejected
 from perago_runtime.ports.store import CommitId, Entry, Repository
 from perago_runtime.protocol.derived.part import Task
+from perago_runtime.protocol.derived.record import Record
 from perago_runtime.protocol.maps.notes import Document
 from perago_runtime.protocol.maps.plan import Plan, Survey
 from perago_runtime.protocol.publishing.scratch import Scratch
@@ -27,6 +29,8 @@ class Ticket(Document):
     fingerprint: str
     inputs: dict[str, list[Entry]] = {}
     owned: list[Entry] | None = None
+    record: Record | None = None
+    """For a list, where a map over a pattern has made the part before. It is without its result."""
 
 
 class Tickets(Document):
@@ -39,7 +43,9 @@ def tickets(found: Survey, task: Task, parts: Sequence[int], *, with_fields: boo
     def ticket(at: int) -> Ticket:
         part = found.parts[at]
         own = (each for each in part.given if each.reading not in task.places.inputs)
+        old = part.record if not with_fields and isinstance(part.record, Record) and part.record.map else None
         return Ticket.model_construct(
+            record=old and replace(old, result=None),
             fields=found.fields[at] if with_fields else None,
             fingerprint=found.plan.todo[at].fingerprint,
             inputs={each.reading.name: each.entries for each in own if len(each.entries) <= _FEW},
