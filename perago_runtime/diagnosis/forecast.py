@@ -103,6 +103,11 @@ class Forecaster:
                         step if step.action == "keep" else replace(step, action="maybe", reason=CONDITIONAL)
                     )
                 steps.append(step)
+        steps += [
+            Outlook(each.name, "maybe", "it is a follow-up, which starts once the run has finished")
+            for each in (manifest.steps if manifest else ())
+            if each.kind == "follow_up" and not each.on_end
+        ]
         source = self._reader.source
         return Forecast(
             source.commit if source else None, steps, await self._orphans() if source and self._maps else []
@@ -187,6 +192,9 @@ class Forecaster:
             return Outlook(
                 name, "fail", "no_parts: all its files would go, which takes --allow-empty", [], 0, listed
             )
+        if order.on_error == "fail" and (failing := sum(each.action == "fail" for each in listed)):
+            why = f"parts_failed: {failing:,} of its parts cannot run, so nothing would be published"
+            return Outlook(name, "fail", why, [], plan.total, listed)
         if any(each.action != "maybe" for each in listed):
             return Outlook(name, "run", "", [], plan.total, listed)
         if listed or may_grow:

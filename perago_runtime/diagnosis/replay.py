@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from perago_runtime.authoring.declaring.steps import writes
 from perago_runtime.authoring.declaring.task import TaskDefinition
@@ -145,7 +146,11 @@ async def _choose_part(
     if at is None:
         problem = "No part of that map failed" if wanted is None else f"That map has no part {wanted!r}"
         raise UsageError(f"{problem}. Name one with --part, such as: {' '.join(labels[:3])}")
-    then = {"status": "FAILED", "reason": failures[at]["reason"]} if at in failures else {"reason": None}
+    then: dict[str, Any] = {"reason": None}
+    if at in failures:
+        then = {"status": "FAILED", "reason": failures[at]["reason"]}
+    elif lead.status not in OPEN_TASK and 0 < len(failures) == lead.notes.get("parts", {}).get("failed"):
+        then["status"] = "COMPLETED"  # The others failed the map.
     return at, parts[at], replace(lead, name=order.task, **then)
 
 

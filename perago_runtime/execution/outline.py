@@ -18,7 +18,7 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 from pydantic import TypeAdapter
 
 from perago_runtime.authoring.declaring.controls import TaskControls
-from perago_runtime.authoring.declaring.guardrails import check_guardrails
+from perago_runtime.authoring.declaring.guardrails import check_guardrails, lasting_name
 from perago_runtime.authoring.declaring.specs import MetricSpec, WorkspaceSpec
 from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.authoring.declaring.workflow import declared
@@ -77,7 +77,7 @@ def outline_of(loaded: Loaded) -> Outline:
 
 def files_of(loaded: Loaded) -> dict[str, str]:
     """The digests of the tasks' source files, those that they have yet to import included."""
-    found = (code_files(task.fn) | extra_code(task.fn, task.code) for task in loaded.tasks)
+    found = (code_files(task.fn, task.declarer) | extra_code(task.fn, task.code) for task in loaded.tasks)
     return {file: digest for files in found for file, digest in files.items()}
 
 
@@ -140,13 +140,16 @@ def _named(loaded: Loaded, name: str) -> TaskDefinition:
 def _task(task: TaskDefinition) -> TaskOutline:
     spec = task.workspace
     code = (
-        hashlib.sha256(task.version.encode()).hexdigest() if task.version else code_digest(task.fn, task.code)
+        hashlib.sha256(task.version.encode()).hexdigest()
+        if task.version
+        else code_digest(task.fn, task.code, task.declarer)
     )
     # Two functions of one module may own the same files. One that has no file is never the same code twice.
     identity = [
         code or secrets.token_hex(),
         task.version or [task.fn.__qualname__, task.captured],
         bool(spec and spec.keep_empty),
+        *map(lasting_name, spec.post if spec else ()),
     ]
     return TaskOutline(
         task.name,

@@ -33,8 +33,9 @@ def loaded(monkeypatch):
             file.write_text(text, newline=newline)
         with monkeypatch.context() as patch:
             patch.chdir(folder)
-            fn = load_one(target).fn
-            found = code_digest(fn), {str(Path(file).relative_to(Path.cwd())) for file in code_files(fn)}
+            task = load_one(target)
+            files = {str(Path(file).relative_to(Path.cwd())) for file in code_files(task.fn, task.declarer)}
+            found = code_digest(task.fn, (), task.declarer), files
         shutil.rmtree(folder)
         for name in [name for name in sys.modules if name.startswith(("mill", "beside_mill"))]:
             del sys.modules[name]
@@ -56,3 +57,40 @@ def test_the_digest_follows_the_source_and_nothing_else(loaded):
 
 def test_an_installed_package_counts_and_its_neighbours_do_not(loaded):
     assert loaded("site-packages", "mill.job")[1] == set(PROJECT) - {"beside_mill.py"}
+
+
+JOB = "\ndef task(params: dict): ...\n"
+FACTORY = (
+    "from perago_runtime import task\ndef make(fn):\n    def made(params: dict): fn()\n    return task(made)"
+)
+WRAPPER = """
+import functools, perago_runtime, mill.inner
+@perago_runtime.task
+@functools.wraps(mill.inner.task)
+def task(params): ...
+"""
+
+
+@pytest.mark.parametrize(
+    ("files", "edited"),
+    [
+        (
+            {"mill/job.py": "from .makers import make\njob = make(lambda: 1)", "mill/makers.py": FACTORY},
+            "mill/job.py",
+        ),
+        ({"mill/job.py": WRAPPER, "mill/inner.py": JOB}, "mill/job.py"),
+        ({"mill/job.py": f"import sys; sys.path.append('lib'); import mill_lib{JOB}"}, "lib/mill_lib.py"),
+        (
+            {"mill/job.py": f"from .deep import *{JOB}", "mill/deep/__init__.py": "__all__ = ['a']"},
+            "mill/deep/a.py",
+        ),
+        ({"mill/job.py": f"import importlib; importlib.import_module('mill.a'){JOB}"}, "mill/a.py"),
+        ({"mill/job.py": f"from importlib import *; import_module('.a', 'mill'){JOB}"}, "mill/a.py"),
+    ],
+    ids=["factory", "wraps", "sys.path", "__all__", "import_module", "relative"],
+)
+def test_code_that_no_import_statement_names_counts_too(loaded, files, edited):
+    def digest(folder, more):
+        return loaded(folder, "mill.job", **files | {edited: files.get(edited, "") + more})[0]
+
+    assert digest("a", "") == digest("b", "") != digest("c", "\nVALUE = 2")

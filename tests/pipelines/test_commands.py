@@ -87,6 +87,27 @@ def test_plan_says_what_would_run_and_why(perago):
     assert outlook(perago)["day=1"][1] == "the code changed; an input changed: raw/1"
 
 
+def test_plan_tells_of_a_map_that_must_fail_and_of_follow_ups(perago):
+    write(SOURCE.replace("day: str", "day: int").replace("step(report)", "step(report, follow_up=True)"))
+    commit({"raw/late/a": ""})
+
+    found = outlook(perago)
+
+    assert [found[name][0] for name in ("clean", "day=1", "day=late", "report")] == [
+        "fail",
+        "run",
+        "fail",
+        "maybe",
+    ]
+    assert found["clean"][1].startswith("parts_failed: 1 of its parts")
+
+
+def test_run_warns_of_braces_that_stay_as_they_are(perago):
+    write('@task(workspace=WorkspaceSpec(prefix="out/{day}"))\ndef plain(path: Path, params: dict): ...')
+
+    assert "job.plain: {day} names no field" in perago("run", "job.py").stderr
+
+
 def test_why_follows_inputs_through_an_atomic_commit_and_into_another_repository(perago):
     first = perago("run", "job.py", "--json").json
     commit({"raw/2/a": "x"})
@@ -136,6 +157,7 @@ def test_a_failed_part_is_shown_and_replayed(perago):
     assert "3 parts: 2 ran, 1 failed" in status and "| The part day=2:" in status and "cleaning 2" in status
     assert (failed["part"], failed["reason"]) == ("day=2", "task_terminal: A bad file.")
     assert (other["result"], Path("out/a").read_text()) == ({"length": 1}, "C")
+    assert "Then: COMPLETED" in perago("replay", run, "--part", "day=3").stdout
     assert "perago.parts" not in perago("status").stdout
 
 

@@ -90,6 +90,7 @@ def no_params(path: Path, raw: Annotated[Path, Input("raw")]): ...
         ),
         (lambda f: f.map(clean, over={"day": ["2026-03-01"] * 2}), "parts_overlap: "),
         (lambda f: f.map(clean, over={"day": ["soon"]}), "params.day"),
+        (lambda f: f.map(clean, over={"day": ["2026-03-01"]}, params=[1]), "fields are laid over them"),
         (lambda f: f.map(clean, over="raw/{dya}"), "Did you mean 'day'"),
         (lambda f: f.map(clean, over="raw/{suffix}"), "day is required"),
         (lambda f: f.map(clean, over=["2026-03-01"]), 'over={"field": LIST}'),

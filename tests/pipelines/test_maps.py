@@ -513,6 +513,21 @@ def test_a_part_whose_params_no_longer_fit_keeps_its_files():
     assert run_workflow(flow(int), after=first).files == first.files
 
 
+def test_a_new_guardrail_counts_under_a_version_too():
+    def flow(*post):
+        @task(workspace=WorkspaceSpec(prefix="out/{name}", derived=True, post=post), version="1")
+        def make(path: Path, params: Name):
+            (path / "a").touch()
+
+        return mapping(make, over="raw/{name}")
+
+    first = run_workflow(flow(require_file("a"), lambda path: None), files={"raw/1": ""})
+    same = run_workflow(flow(require_file("a"), lambda path: None), after=first)
+    stricter = run_workflow(flow(require_file("b"), lambda path: None), after=first)
+
+    assert (counts(same, "map"), "post_guardrail" in stricter.reason) == ({"kept": 1}, True)
+
+
 def test_undo_takes_back_files_and_records():
     def refuse(params: Count):
         raise TaskTerminalError("No.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Literal
 
@@ -59,6 +59,13 @@ def check_guardrails(folder: Path, guardrails: Iterable[Guardrail], phase: Liter
             code=f"{phase}_guardrail",
             terminal=phase == "pre",
         )
+
+
+def lasting_name(guardrail: Guardrail) -> str:
+    """The same in any process."""
+    if isinstance(guardrail, _Exists | _Matches):
+        return repr(astuple(guardrail))
+    return getattr(guardrail, "__qualname__", type(guardrail).__qualname__)
 
 
 def _objection(guardrail: Guardrail, folder: Path) -> str | None:

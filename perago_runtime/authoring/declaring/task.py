@@ -19,7 +19,7 @@ from perago_runtime.authoring.declaring.controls import TaskControls
 from perago_runtime.authoring.declaring.options import Options
 from perago_runtime.authoring.declaring.signature import Signature, read_signature
 from perago_runtime.authoring.declaring.specs import MetricSpec, WorkspaceSpec
-from perago_runtime.authoring.loading.sources import extra_code
+from perago_runtime.authoring.loading.sources import Place, being_imported, extra_code
 from perago_runtime.authoring.places.filling import Templates, captured
 from perago_runtime.authoring.places.templates import Places, stand_in
 from perago_runtime.errors import TaskDefinitionError
@@ -52,6 +52,8 @@ class TaskDefinition:
     code: tuple[str, ...] = ()
     captured: str = ""
     """For a derived task, a digest of its closure and its defaults, as they were when it was declared."""
+    declarer: Place | None = None
+    """The module that was being imported then."""
 
     @cached_property
     def templates(self) -> Templates:
@@ -122,7 +124,7 @@ def task(fn: F | None = None, /, **options: Any) -> F | Callable[[F], F]:
     scope = sys._getframe(1).f_locals
 
     def declare(fn: F) -> F:
-        setattr(fn, _ATTRIBUTE, _define(fn, arguments, scope))
+        setattr(fn, _ATTRIBUTE, replace(_define(fn, arguments, scope), declarer=being_imported()))
         return fn
 
     return declare if fn is None else declare(fn)

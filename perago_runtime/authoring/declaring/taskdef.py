@@ -64,12 +64,8 @@ def definition_warnings(definition: TaskDefinition) -> list[str]:
             "its params have no annotation, so they arrive as an unchecked dict. "
             "Annotate them with a pydantic model, a dataclass or a TypedDict."
         )
-    templates = definition.templates
-    if literal := [name for name in templates.places.fields() if name not in templates.fields()]:
-        found.append(
-            f"{{{literal[0]}}} names no field of its params, so it stays as it is, braces and all. "
-            "To have it filled in, declare that field in the params' type."
-        )
+    if literal := definition.templates.places.literal_braces(definition.templates.fields()):
+        found.append(literal)
     if budget := definition.controls.publish_budget:
         if definition.workspace is None or definition.workspace.read_only:
             found.append("it never publishes, so it has no use for a publish_budget. Remove that.")

@@ -1,8 +1,8 @@
 """Which source files are a task's code, and a digest that names them.
 
-They are the task's module and the project's own modules that it imports, however deeply, and inside
-functions too. The project's own are those in the task's top-level package, and those beside it or in the
-current directory.
+They are the task's module, the one that declared it, and the project's own modules that these import,
+however deeply, and inside functions too. The project's own are those in the task's top-level package, and
+those beside it or in the current directory.
 """
 
 from __future__ import annotations
@@ -16,15 +16,18 @@ import os
 import sys
 import sysconfig
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from importlib import machinery
 from pathlib import Path
 from types import CodeType
-from typing import Any
+from typing import Any, TypeAlias
 
 from perago_runtime.authoring.loading.importing import project_roots
 from perago_runtime.errors import TaskDefinitionError
+
+Place: TypeAlias = tuple[Path, Path]
+"""A module's file, and the folder that holds its top-level package or module."""
 
 _OURS = Path(__file__).parents[2]
 _as_imported: dict[str, bytes] = {}
@@ -55,12 +58,24 @@ class _FromSource(machinery.SourceFileLoader):
         return compile(source, self.path, "exec", dont_inherit=True)
 
 
-def code_digest(fn: Callable[..., Any], extra: Sequence[str] = ()) -> str | None:
+def being_imported() -> Place | None:
+    """The module whose top level has led to this call."""
+    frame = inspect.currentframe()
+    while frame and frame.f_code.co_name != "<module>":
+        frame = frame.f_back
+    return _place_in(frame.f_globals) if frame and frame.f_globals.get("__name__") != "__main__" else None
+
+
+def code_digest(
+    fn: Callable[..., Any], extra: Sequence[str] = (), declarer: Place | None = None
+) -> str | None:
     """The same on any machine and in any folder. None for a function that has no file."""
-    if not (files := code_files(fn)):
+    lines: list[str] = []
+    for place in _places(fn, declarer):
+        home, files = place[0].parent, _files_from(place)
+        lines += sorted(f"{os.path.relpath(file, home)}\0{digest}\n" for file, digest in files.items())
+    if not lines:
         return None
-    home = os.path.dirname(next(iter(files)))
-    lines = sorted(f"{os.path.relpath(file, home)}\0{digest}\n" for file, digest in files.items())
     return hashlib.sha256(os.fsencode("".join([*lines, *extra_code(fn, extra).values()]))).hexdigest()
 
 
@@ -79,13 +94,22 @@ def extra_code(fn: Callable[..., Any], globs: Sequence[str]) -> dict[str, str]:
     return found
 
 
-def code_files(fn: Callable[..., Any]) -> dict[str, str]:
-    """Each file's digest, by its path. The function's own comes first."""
-    if (place := _place_of(fn)) is None:
-        return {}
+def code_files(fn: Callable[..., Any], declarer: Place | None = None) -> dict[str, str]:
+    """Each file's digest, by its path."""
+    return {file: digest for place in _places(fn, declarer) for file, digest in _files_from(place).items()}
+
+
+def _places(fn: Callable[..., Any], declarer: Place | None) -> list[Place]:
+    """They differ for a function from a factory, and for one that wraps another module's."""
+    return list(dict.fromkeys(filter(None, [own, declarer]))) if (own := _place_of(fn)) else []
+
+
+def _files_from(place: Place) -> dict[str, str]:
     file, root = place
     top = file.relative_to(root).parts[0].removesuffix(".py")
-    roots = [each for each in dict.fromkeys([root, *project_roots()]) if not _is_installed(each)]
+    homes = [root, *project_roots()]
+    added = (each for each in map(Path, sys.path) if any(map(each.absolute().is_relative_to, homes)))
+    roots = [each for each in dict.fromkeys([*homes, *map(Path.absolute, added)]) if not _is_installed(each)]
     found: dict[str, str] = {}
     pending = [file, *_on_the_way(root, file.parent.relative_to(root).parts)]
     for file in pending:
@@ -120,9 +144,11 @@ class Imported:
         return {file: _digest(source) for file in own if (source := _source(file)) is not None}
 
 
-def _place_of(fn: Callable[..., Any]) -> tuple[Path, Path] | None:
-    """Its file, and the folder that holds its top-level package or module."""
-    names = getattr(inspect.unwrap(fn), "__globals__", {})
+def _place_of(fn: Callable[..., Any]) -> Place | None:
+    return _place_in(getattr(inspect.unwrap(fn), "__globals__", {}))
+
+
+def _place_in(names: Mapping[str, Any]) -> Place | None:
     if not isinstance(names.get("__file__"), str):
         return None
     file = Path(names["__file__"]).absolute()
@@ -134,6 +160,9 @@ def _place_of(fn: Callable[..., Any]) -> tuple[Path, Path] | None:
 def _on_the_way(folder: Path, parts: tuple[str, ...]) -> Iterator[Path]:
     """The files that importing a dotted name runs. Its last parts may be names inside a module."""
     for part in parts:
+        if part == "*":
+            for name in _exported(_source(str(folder / "__init__.py")) or b""):
+                yield from _on_the_way(folder, (name,))
         folder /= part
         if os.path.isfile(package := folder / "__init__.py"):
             yield package
@@ -146,14 +175,31 @@ def _on_the_way(folder: Path, parts: tuple[str, ...]) -> Iterator[Path]:
 def _imports(source: bytes) -> list[tuple[int, tuple[str, ...]]]:
     """Each as its number of leading dots, and its dotted name."""
     found = []
+    for node in _nodes(source):
+        match node:
+            case ast.Import(names):
+                found += [(0, tuple(alias.name.split("."))) for alias in names]
+            case ast.ImportFrom(module, names, level):
+                found += [(level, (*(module.split(".") if module else ()), alias.name)) for alias in names]
+            case ast.Call(ast.Name(called) | ast.Attribute(attr=called), [ast.Constant(str(name)), *_]):
+                if called in ("import_module", "__import__") and (rest := name.lstrip(".")):
+                    found.append((len(name) - len(rest), tuple(rest.split("."))))
+    return [each for each in found if all(part.isidentifier() or part == "*" for part in each[1])]
+
+
+def _exported(source: bytes) -> Iterator[str]:
+    """The names in a package's `__all__`, which `import *` imports if they are modules."""
+    for node in _nodes(source):
+        match node:
+            case ast.Assign([ast.Name("__all__")], value) | ast.AugAssign(ast.Name("__all__"), _, value):
+                names = (each.value for each in ast.walk(value) if isinstance(each, ast.Constant))
+                yield from (name for name in names if isinstance(name, str) and name.isidentifier())
+
+
+def _nodes(source: bytes) -> list[ast.AST]:
     with suppress(SyntaxError, ValueError, RecursionError), warnings.catch_warnings(action="ignore"):
-        for node in ast.walk(ast.parse(source)):
-            if isinstance(node, ast.Import):
-                found += [(0, tuple(alias.name.split("."))) for alias in node.names]
-            elif isinstance(node, ast.ImportFrom):
-                module = node.module.split(".") if node.module else []
-                found += [(node.level, (*module, alias.name)) for alias in node.names]
-    return found
+        return list(ast.walk(ast.parse(source)))
+    return []
 
 
 def _source(file: str) -> bytes | None:

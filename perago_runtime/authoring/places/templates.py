@@ -63,6 +63,18 @@ class Places:
         """Whatever stands in braces."""
         return list(dict.fromkeys(name for text in self._texts() for name in _FIELD.findall(text)))
 
+    def literal_braces(self, filled: Sequence[str]) -> str | None:
+        """A warning, if it has other fields than those that are filled in."""
+        name = next((name for name in self.fields() if name not in filled), None)
+        return (
+            None
+            if name is None
+            else (
+                f"{{{name}}} names no field of its params, so it stays as it is, braces and all. "
+                "To have it filled in, declare that field in the params' type."
+            )
+        )
+
     def filled(self, values: Mapping[str, str]) -> Places:
         """Braces that have no value stay as they are."""
         if not values:

@@ -29,7 +29,7 @@ from perago_runtime.cli.arguments import (
 from perago_runtime.cli.code import open_code
 from perago_runtime.cli.ending import end_with, refused
 from perago_runtime.cli.frame import open_backends
-from perago_runtime.cli.output import note, others_words, warn_of_private
+from perago_runtime.cli.output import note, others_words, warn, warn_of_private
 from perago_runtime.cli.params import read_params
 from perago_runtime.cli.parts_bar import showing_parts
 from perago_runtime.errors import TaskInputError, UsageError
@@ -102,6 +102,9 @@ async def run(
     """
     async with open_code([target], only_one=True) as children, open_backends(embedded=embedded) as backends:
         outline, given = await children.outline(), read_params(params)
+        for task in outline.tasks:
+            if literal := task.places.literal_braces(task.fields):
+                warn(f"{task.name}: {literal}")
         once = not outline.workflows and not retries
         program = await children.ask(program_of, NO_DELAYS | ({"retryCount": 0} if once else {}))
         answers = answers_for(program.definition, dict(map(_read_signal, signals or ())))

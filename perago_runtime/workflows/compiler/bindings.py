@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -112,17 +112,25 @@ class Bindings:
             )
         if isinstance(value, Step):
             raise TaskDefinitionError(f"params hold the step {value.name!r} itself. Add `.result` to it.")
-        if not list(references_in(value, Step, Condition)):
-            value = as_json(value)
+        if list(references_in(value, Step, Condition)):
+            return self._render_members(value, self.render)
+        return self._render_json(as_json(value))
+
+    def _render_json(self, value: object) -> tuple[Any, Schema]:
+        return self._render_members(value, self._render_json)
+
+    def _render_members(
+        self, value: object, render: Callable[[object], tuple[Any, Schema]]
+    ) -> tuple[Any, Schema]:
         if isinstance(value, Mapping):
             if wrong := [key for key in value if not isinstance(key, str)]:
                 raise TaskDefinitionError(f"the keys of params must be text, not {wrong[0]!r}.")
-            members = {key: self.render(each) for key, each in value.items()}
+            members = {key: render(each) for key, each in value.items()}
             fields = {key: schema for key, (_, schema) in members.items()}
             template = {key: each for key, (each, _) in members.items()}
             return template, {"type": "object", "properties": fields, WRITTEN: True}
         if isinstance(value, list | tuple):
-            items = [self.render(each) for each in value]
+            items = [render(each) for each in value]
             schemas = [schema for _, schema in items]
             return [each for each, _ in items], {"type": "array", "prefixItems": schemas, "items": False}
         return value.replace("${", "$${") if isinstance(value, str) else value, literal(value)

@@ -16,6 +16,7 @@ from perago_runtime.workflows.compiler.footprints import known_values, own_field
 from perago_runtime.workflows.compiler.types import ANYTHING, NULL, WRITTEN, or_null, record
 
 COUNTS = ("total", "ran", "kept", "removed", "failed")
+_OBJECT = {"type": "object"}
 
 
 def order_of(step: MapStep, bindings: Bindings, /, **more: object) -> dict[str, Any]:
@@ -51,6 +52,8 @@ def _check_types(step: MapStep, bindings: Bindings, shared: Schema, listed: Sche
         raise TaskDefinitionError(
             f"{step.task.name} takes no params, so a part could not tell which it is. Add them."
         )
+    if problem := types.misfit({"anyOf": [s for s in types.shapes(shared) if s != NULL]}, _OBJECT, "params"):
+        raise TaskDefinitionError(f"{problem}. Each part's fields are laid over them.")
     wanted_fields, brought = step.task.templates.fields(mapped=True), own_fields(step)
     if codec.type in (None, dict, dict[str, Any]) and brought and isinstance(step.params, dict | None):
         for name in set(wanted_fields) - {*brought, *shared["properties"]}:
@@ -60,7 +63,7 @@ def _check_types(step: MapStep, bindings: Bindings, shared: Schema, listed: Sche
             )
     own: list[Schema] = [{"properties": dict.fromkeys(brought or (), ANYTHING), WRITTEN: True}]
     if not step.pattern:
-        wanted = {"type": "array", "items": ANYTHING if step.field else {"type": "object"}}
+        wanted = {"type": "array", "items": ANYTHING if step.field else _OBJECT}
         if problem := types.misfit(listed, wanted, "over"):
             hint = (
                 ""
