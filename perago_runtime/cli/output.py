@@ -41,12 +41,14 @@ def print_json(value: object) -> None:
     print(to_json(value))
 
 
-def others_words(count: int, deleted: bool) -> str:
+def others_words(count: int, deleted: bool, spared: int) -> str:
     """Of the files that a folder had, and the commit that was copied there has not."""
-    if not count:
-        return ""
     files = counted(count, "other file")
-    return f" Deleted {files}." if deleted else f" It has {files}, not in the commit: --delete removes those."
+    words = (
+        f" Deleted {files}." if deleted else f" It has {files}, not in the commit: --delete removes those."
+    )
+    kept = f" It keeps its own .git and .env, in place of {counted(spared, 'file')} of the commit."
+    return words * bool(count) + kept * bool(spared)
 
 
 def _wants_colour() -> bool:

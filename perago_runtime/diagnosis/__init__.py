@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import os
 import shutil
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 
 from perago_runtime.backends.choose import Backends
 from perago_runtime.diagnosis.conductor import check_conductor, check_definitions
 from perago_runtime.diagnosis.finding import Finding, Status, finding
 from perago_runtime.diagnosis.lakefs import check_lakefs
 from perago_runtime.ports.names import Location
-from perago_runtime.ports.orchestrator import Json
+from perago_runtime.workflows.definitions import Definitions
 from perago_runtime.workspace.folders import Folders
 
 LOW_DISK = 1024**3
 
 
 async def diagnose(
-    backends: Backends, location: Location | None, taskdefs: Sequence[Json], workflows: Sequence[Json]
+    backends: Backends, location: Location | None, code: Definitions
 ) -> AsyncIterator[Finding]:
     warnings = backends.settings.warnings
     yield Finding("settings", "warning" if warnings else "ok", " ".join(warnings) or "All are well formed.")
@@ -27,7 +27,7 @@ async def diagnose(
         yield found
     async for found in check_lakefs(backends, location):
         yield found
-    yield await check_definitions(backends, taskdefs, workflows, reachable=conductor[0].status != "failed")
+    yield await check_definitions(backends, code, reachable=conductor[0].status != "failed")
 
 
 async def _disk(backends: Backends) -> tuple[Status, str]:

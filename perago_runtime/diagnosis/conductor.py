@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 
 from perago_runtime.backends.choose import Backends
 from perago_runtime.diagnosis.finding import Finding, Status, finding
-from perago_runtime.ports.orchestrator import Json, Orchestrator
+from perago_runtime.ports.orchestrator import Orchestrator
 from perago_runtime.text import is_older, public_url
+from perago_runtime.workflows.definitions import Definitions
 from perago_runtime.workflows.fitness import CURRENT, NEWER_FIELDS, check_fitness
+from perago_runtime.workflows.steering.watchers import watchers_of
 
 
 async def check_conductor(backends: Backends) -> AsyncIterator[Finding]:
@@ -17,13 +19,11 @@ async def check_conductor(backends: Backends) -> AsyncIterator[Finding]:
         yield await finding("indexing", _indexing(backends.orchestrator))
 
 
-async def check_definitions(
-    backends: Backends, taskdefs: Sequence[Json], workflows: Sequence[Json], *, reachable: bool
-) -> Finding:
-    if not (taskdefs and reachable):
-        why = "Conductor must work first." if taskdefs else "Name a TARGET."
+async def check_definitions(backends: Backends, code: Definitions, *, reachable: bool) -> Finding:
+    if not (code.all_taskdefs and reachable):
+        why = "Conductor must work first." if code.all_taskdefs else "Name a TARGET."
         return Finding("definitions", "skipped", why)
-    return await finding("definitions", _definitions(backends.orchestrator, taskdefs, workflows))
+    return await finding("definitions", _definitions(backends.orchestrator, code))
 
 
 async def _conductor(backends: Backends) -> tuple[Status, str]:
@@ -48,9 +48,8 @@ async def _indexing(orchestrator: Orchestrator) -> tuple[Status, str]:
     )
 
 
-async def _definitions(
-    orchestrator: Orchestrator, taskdefs: Sequence[Json], workflows: Sequence[Json]
-) -> tuple[Status, str]:
+async def _definitions(orchestrator: Orchestrator, code: Definitions) -> tuple[Status, str]:
+    taskdefs, workflows = code.all_taskdefs, code.workflowdefs
     own = [each for each in taskdefs if "inputKeys" in each]  # Not the built-in ones.
     warnings, problems = await check_fitness(orchestrator, own, workflows), []
     ignored = NEWER_FIELDS if is_older(await orchestrator.version(), CURRENT) else ()
@@ -66,6 +65,11 @@ async def _definitions(
             problems.append(f"{ours['name']} is not registered as it is now")
     if problems:
         return "failed", f"{'; '.join(problems)}. Run `perago register` with the same targets."
+    warnings += [
+        f"Nothing watches for {name}, so commits start no run. Run `perago register` with --on."
+        for name in code.watched
+        if not await watchers_of(orchestrator, name)
+    ]
     if warnings:
         return "warning", " ".join(warnings)
     return "ok", f"{len(taskdefs) + len(workflows)} checked, and each is registered as the code has it."

@@ -82,7 +82,7 @@ class Forecaster:
         self._scope["workflow"] = {"input": {"params": params}}
         for node, runs in self._reached(definition["tasks"], True):
             reference, template = node["taskReferenceName"], node["inputParameters"].get("params")
-            given, is_known = evaluate(template, self._scope) or {}, self._knows(template)
+            given, is_known = evaluate(template, self._scope), self._knows(template)
             op = None if node["name"] in self._tasks else template["op"]
             if op == "open" and is_known and runs is not False:
                 known = {"params": await self._ask(fill_workflow_params, given["workflow"], given["params"])}
@@ -131,7 +131,7 @@ class Forecaster:
         return set(_ORIGIN.findall(compact_json(template))) <= self._scope.keys()
 
     async def _step(
-        self, name: str, reference: str, task: TaskOutline, given: Json, *, is_map: bool, is_known: bool
+        self, name: str, reference: str, task: TaskOutline, given: Any, *, is_map: bool, is_known: bool
     ) -> Outlook:
         loose = task.places.filled(dict.fromkeys(task.places.fields() if is_map else task.fields, ANY))
         reads = _reads(loose) + ([Pattern(given["pattern"]).area] if is_map and given.get("pattern") else [])
@@ -152,11 +152,11 @@ class Forecaster:
             self._accounted.append(widest(loose.area))
         return Outlook(name, "maybe", why) if is_derived(task) else Outlook(name, "run", NOT_DERIVED)
 
-    async def _one(self, name: str, reference: str, task: TaskOutline, params: Json) -> Outlook:
+    async def _one(
+        self, name: str, reference: str, task: TaskOutline, params: dict[str, Any] | None
+    ) -> Outlook:
         part = Part(
-            await self._ask(
-                fill_task, task.name, dict(params), str(self._location) if self._location else None
-            )
+            await self._ask(fill_task, task.name, params, str(self._location) if self._location else None)
         )
         places, derived = part.filled.places, is_derived(task)
         await look_up([part], await self._pinned(places.inputs), derived=derived, with_results=True)

@@ -93,7 +93,9 @@ def declarations_of(loaded: Loaded) -> dict[str, str]:
     }
 
 
-def fill_task(loaded: Loaded, name: str, params: dict[str, Any], location: str | None = None) -> Filled:
+def fill_task(
+    loaded: Loaded, name: str, params: dict[str, Any] | None, location: str | None = None
+) -> Filled:
     """Also checks the params."""
     templates = _named(loaded, name).templates
     filled = templates.fill(params, templates.fields())

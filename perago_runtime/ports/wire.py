@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from perago_runtime.errors import PeragoError, TaskInputError
 from perago_runtime.ports.names import Location
@@ -35,6 +36,11 @@ def read_params(task: TaskRecord) -> Json:
             f"params must be a JSON object, not {type(params).__name__}.", code="invalid_params"
         )
     return params
+
+
+def params_or_none(task: TaskRecord) -> dict[str, Any] | None:
+    """None where they are null, as the result of a step that failed or was skipped is."""
+    return None if task.input.get("params", {}) is None else dict(read_params(task))
 
 
 def read_workspace(input: Json) -> WorkspaceInput:

@@ -30,6 +30,8 @@ class Copied(NamedTuple):
     files: int
     others: int
     """How many files the folder had besides."""
+    spared: int = 0
+    """How many of the commit's were not copied, since the folder has a `.git` or `.env` of its own."""
 
 
 async def copy_out(
@@ -49,6 +51,8 @@ async def copy_out(
         )
     listing = await list_folder(repository, commit, prefix, selection)
     entries = {UTF8.name(path): entry for path, entry in listing.items()}
+    spared = await on_disk(_in_private_places, folder, entries) if delete else set()
+    entries = {path: entry for path, entry in entries.items() if path not in spared}
     files = {path: entry for path, entry in entries.items() if not is_marker(path)}
     folders = sorted(folders_of(entries))
     others = await on_disk(lambda: _others(folder, {*files, *folders}, prefix, selection, spare))
@@ -84,7 +88,16 @@ async def copy_out(
             await on_disk(move_in, incoming)
     except OSError as error:
         raise UsageError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from None
-    return Copied(len(files), len(strays))
+    return Copied(len(files), len(strays), len(spared))
+
+
+def _in_private_places(root: Path, paths: Collection[str]) -> set[str]:
+    def is_taken(path: str) -> bool:
+        names = path.split("/")
+        private = (at for at, name in enumerate(names, 1) if PRIVATE.fullmatch(name))
+        return any(os.path.lexists(root.joinpath(*names[:at])) for at in private)
+
+    return set(filter(is_taken, paths))
 
 
 def _others(

@@ -79,6 +79,11 @@ def judge(verdict: Verdict) -> Verdict:
     return verdict
 
 
+@task(name="parts.doubt", controls=ONE_RETRY)
+def doubt(verdict: Verdict | None) -> dict:
+    return {"is_none": verdict is None}
+
+
 @task(name="parts.hear", controls=ONE_RETRY)
 def hear(ending: Ending) -> None:
     pass
@@ -94,4 +99,4 @@ def files(**contents):
     return {"files": contents}
 
 
-ALL = [act, revert, revert_blindly, write_a, write_b, look, judge, hear, echo]
+ALL = [act, revert, revert_blindly, write_a, write_b, look, judge, doubt, hear, echo]

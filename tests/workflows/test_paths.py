@@ -7,7 +7,7 @@ import pytest
 
 from perago_runtime import PeragoError, Workflow
 from perago_runtime.ports.wishes import Wishes
-from tests.workflows.parts import act, echo, files, hear, judge, look, revert, write_a, write_b
+from tests.workflows.parts import act, doubt, echo, files, hear, judge, look, revert, write_a, write_b
 from tests.workflows.world import flow, scenario, states
 
 
@@ -27,6 +27,18 @@ async def test_a_skipped_step_gives_none_and_is_neither_confirmed_nor_compensate
     assert (status.state, status.result.get("got"), await scene.files()) == ("finished", None, {"b/y": "2"})
     assert scene.calls == ["judge", "yes", "none", "echo", "confirm yes"]
     assert [name for name, state in states(status).items() if state == "skipped"] == ["no", "never", "later"]
+
+
+@pytest.mark.parametrize("how", ["fails", "skipped", "runs"])
+@scenario
+async def test_no_result_is_none_and_not_a_model_of_defaults(scene, how):
+    run = flow()
+    first = run.step(judge, name="first", params={"ok": how != "skipped"}).result
+    checked = run.step(judge, name="check", params={}, when=first.ok, optional=True)
+    run.step(doubt, params=checked.result)
+    scene.fail(*["check"] * (how == "fails"))
+
+    assert (await scene.run(run)).result == {"is_none": how != "runs"}
 
 
 @scenario
@@ -95,6 +107,22 @@ async def test_after_the_pivot_a_run_only_goes_forward(scene):
 
     assert (await scene.retry()).state == "finished"
     assert scene.calls == ["reserve", "charge", "ship", "ship"]
+
+
+@pytest.mark.parametrize(("theirs", "state"), [("b/x", "finished"), ("a/x", "needs_confirm")])
+@scenario
+async def test_after_the_pivot_only_a_commit_to_a_steps_own_files_stops_it(scene, theirs, state):
+    run = with_a_pivot()
+    run.step(write_a, params=files(y="1"))
+    scene.fail("ship")
+    await scene.run(run)
+    await scene.commit({theirs: "theirs"})
+    scene.mend()
+
+    status = await scene.retry()
+
+    assert (status.state, "a/y" in await scene.files()) == (state, state == "finished")
+    assert ("Do the rest by hand" in (status.advice or "")) == (state != "finished")
 
 
 @scenario
@@ -232,6 +260,23 @@ async def test_a_child_that_follows_up_is_a_saga_of_its_own(scene):
     assert states(await scene.retry())["shipping"] == "committed"
     assert (await scene.files(), scene.calls[-1]) == ({"b/own": "0", "a/label": "1"}, "tell")
     assert all(call.context["labels"] == {"team": "a"} for call in scene.seen.values())
+
+
+@scenario
+async def test_a_follow_ups_failed_rollback_is_told_of_in_its_parent(scene):
+    run = flow(on_end=hear)
+    run.step(act, name="own")
+    run.step(shipping(), follow_up=True)
+    scene.fail("send", "undo book")
+
+    status = await scene.run(run)
+
+    assert "compensating book" in status.steps["shipping"].reason and "--skip book" in status.advice
+    assert "rollback_failed" in scene.seen["on_end"].params["reason"]
+    scene.mend()
+    assert "another retry will then start again" in await scene.resume()
+    await scene.wait()
+    assert states(await scene.retry())["shipping"] == "committed"
 
 
 @pytest.mark.parametrize(

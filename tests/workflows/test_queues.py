@@ -76,22 +76,25 @@ async def test_a_follow_up_that_writes_keeps_the_turn(scene):
     assert (await second.wait()).state == "finished"
 
 
+@pytest.mark.parametrize("cancel", [False, True])
 @scenario
-async def test_a_rollback_that_starts_late_waits_for_a_turn(scene):
-    first, second = scene.hold("two"), scene.twin()
+async def test_a_terminated_run_is_rolled_back_before_the_next_has_its_turn(scene, cancel):
+    first, undoing, second = scene.hold("two"), scene.hold("undo one"), scene.twin()
     await scene.start(locked("x"))
     await scene.reached("two")
+    await second.start(locked("y"))
+    await waits_behind(second, scene)
+
     await scene.orchestrator.terminate(scene.id, "In Conductor's own UI, which starts no rollback.")
     first.set()
-    held = second.hold("two")
-    await second.start(locked("y"))
-    await second.reached("two")
+    if cancel:
+        await scene.cancel()
 
-    await scene.cancel()
-
-    assert (await waits_behind(scene, second), scene.calls[-1]) == ("queued", "two")
-    held.set()
-    assert ((await scene.wait()).state, await scene.files()) == ("rolled_back", {"a/y": "1"})
+    await scene.reached("undo one")
+    assert (await waits_behind(second, scene), second.calls) == ("queued", [])
+    undoing.set()
+    assert [(await each.wait()).state for each in (second, scene)] == ["finished", "rolled_back"]
+    assert (await scene.files(), scene.calls.count("undo one")) == ({"a/y": "1"}, 1)
 
 
 @scenario

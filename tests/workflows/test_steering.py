@@ -1,5 +1,6 @@
 """Conditions, injected failures, watches and the attention list, with no server."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
@@ -24,6 +25,14 @@ def placed(path: Path, params: dict) -> None:
     pass
 
 
+@dataclass
+class Weight:
+    grams: float | None
+
+
+def weigh(params: dict) -> Weight: ...
+
+
 def child(**options):
     inner = Workflow("child")
     inner.step(act, **options)
@@ -34,6 +43,7 @@ def child(**options):
     ("build", "words"),
     [
         (lambda f: f.step(act, when=f.step(judge).result.count), "not a bool"),
+        (lambda f: f.step(act, when=f.step(weigh).result.grams == 0), "which is a float"),
         (lambda f: f.step(act, when=True), "use Python's `if`"),
         (lambda f: f.step(act, when=f.step(judge).result.count == "1"), "so it is never '1'"),
         (lambda f: f.step(act, when=f.wait_for_any("yes", "no").result.signal == "maybe"), "never 'maybe'"),
@@ -195,7 +205,23 @@ def test_a_watch_on_the_embedded_back_end_and_a_sweep_that_retries(perago):
     assert perago("run", "job.py", "--label", "by=me", "--to", "out", "--delete").returncode == 0
     assert (Path("out/copy").read_text(), Path("out/stale").exists()) == ("2me", False)
     assert "holds" in perago("run", "job.py", "--to", ".", "--delete").stderr
+    assert "Nothing watches" not in perago("doctor", "job.py").stdout
     write(JOB.replace(', watch="raw"', ""))
     assert "would remove the watch of" in perago("register", "job.py", "--dry-run").stderr
     assert "removed the watch of" in perago("register", "job.py").stderr
     assert perago("status", "--attention", "--still-for", "0s", "--json").json == []
+    write(JOB)
+    assert "Nothing watches for job" in perago("doctor", "job.py").stdout
+
+
+def test_a_key_with_another_commit_or_a_bool_for_a_number_is_a_conflict(perago):
+    def submit(ref, n):
+        return perago("submit", "job.py", "--on", "local/main", "--key", "k", "--ref", ref, "--params", n)
+
+    write(JOB.replace(', watch="raw"', ""))
+    old, new = (perago("put", "job.py", "local/main", "--prefix", to, "--json").json["ref"] for to in "ab")
+    perago("register", "job.py")
+
+    assert submit(new, '{"n": 1}').stdout == submit(new, '{"n": 1}').stdout != ""
+    assert f"already, with the commit {new[:8]}" in submit(old, '{"n": 1}').stderr
+    assert "already, with other params" in submit(new, '{"n": true}').stderr

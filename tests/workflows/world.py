@@ -109,7 +109,7 @@ class Scene:
         await control.cancel(self.orchestrator, self.id)
 
     async def resume(self, **options):
-        await retrying.retry(self.orchestrator, self.world.services.store, self.id, **options)
+        return await retrying.retry(self.orchestrator, self.world.services.store, self.id, **options)
 
     async def retry(self, **options):
         await self.resume(**options)

@@ -62,7 +62,7 @@ class Templates:
         return [name for name in wanted if name in (self._known or ())]
 
     def fill(
-        self, raw: Mapping[str, Any], fields: Sequence[str], matched: Mapping[str, str] | None = None
+        self, raw: Mapping[str, Any] | None, fields: Sequence[str], matched: Mapping[str, str] | None = None
     ) -> Filled:
         """`matched` fields keep the very text that they matched. Raises `TaskInputError`."""
         value, matched = self.params.decode(raw), matched or {}

@@ -61,5 +61,5 @@ async def _findings(
         yield Finding("settings", "failed", error.reason)
         return
     async with Backends(settings, embedded=embedded) as backends:
-        async for finding in diagnose(backends, location, found.all_taskdefs, found.workflowdefs):
+        async for finding in diagnose(backends, location, found):
             yield finding

@@ -153,10 +153,10 @@ async def run(
             follow_ups = any(".follow_up." in each["name"] for each in program.companions)
             outcome = await repository.head(location.branch) if follow_ups else status.workspace["ref"]
             ours = backends.settings.ours
-            count, others = await copy_out(
+            count, others, spared = await copy_out(
                 repository, outcome, prefix, destination, selection, delete=delete, spare=ours
             )
-            note(f"Copied {counted(count, 'file')} to {destination}.{others_words(others, delete)}")
+            note(f"Copied {counted(count, 'file')} to {destination}.{others_words(others, delete, spared)}")
     return code
 
 

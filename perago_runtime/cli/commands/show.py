@@ -78,7 +78,7 @@ async def checkout(
     else:
         say(
             f"Copied {counted(copied.files, 'file')} of {short(commit)} to "
-            f"{folder}.{others_words(copied.others, delete)}"
+            f"{folder}.{others_words(copied.others, delete, copied.spared)}"
         )
 
 

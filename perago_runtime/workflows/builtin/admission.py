@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from contextlib import aclosing, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from perago_runtime.errors import NotFound, PeragoError, Rejected, Unavailable
+from perago_runtime.errors import NotFound, PeragoError, Rejected, Unavailable, UsageError
 from perago_runtime.ports.orchestrator import OPEN_RUN, Json, NotYet, Orchestrator, Run
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.manifest import OPEN, read_manifest
-from perago_runtime.workflows.runs.ledger import ENDED_BADLY, attempts, decision, was_cut_off
+from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, attempts, decision, was_cut_off
 from perago_runtime.workflows.runs.records import fetch_runs, follow_ups_of, read_ledger, subject_of
-from perago_runtime.workflows.runs.status import awaits_rollback, is_busy
+from perago_runtime.workflows.runs.status import awaits_rollback, is_busy, state_of
 from perago_runtime.workflows.runs.turns import age, take_turn, turn_name
 from perago_runtime.workflows.steering import retrying
+from perago_runtime.workflows.steering.control import start_rollback
 
 SCHEDULED = "_startedByScheduler"
 LINGER_SECONDS = 15
@@ -74,6 +75,8 @@ class _Queue:
     open: list[Run] = field(default_factory=list)
     suspects: set[str] = field(default_factory=set)
     """A run that has failed is in no list until its rollback starts. So each passes on whom it saw going."""
+    abandoned: dict[str, Ledger] = field(default_factory=dict)
+    """Those whose rollback nobody has started, as after a termination in Conductor's UI."""
 
     async def rivals(self) -> list[Run]:
         # In the order in which one hands on to the next, so that a turn is never missed in between.
@@ -96,7 +99,14 @@ class _Queue:
     async def holding(self, ids: Iterable[str]) -> list[str]:
         runs = await fetch_runs(self.order.services.orchestrator, ids)
         ours = [run for run in runs if run.name == self.name and _may_meet(run, self.order.run)]
-        return [run.id for run in ours if await self._holds(run)]
+        held = [run.id for run in ours if await self._holds(run)]
+        abandoned = [self.abandoned.pop(id) for id in held if id in self.abandoned]
+        if abandoned and len(held) - len(abandoned) < self.order.params["max_runs"]:
+            try:
+                await start_rollback(self.order.services.orchestrator, abandoned[0])
+            except UsageError:  # It is no longer registered.
+                held.remove(abandoned[0].run.id)
+        return held
 
     async def _holds(self, run: Run) -> bool:
         if _queues(run) and decision(run, OPEN) is None:
@@ -116,8 +126,14 @@ class _Queue:
             if await is_busy(orchestrator, ledger, follow_ups):
                 return True
         is_recent = self.order.task.updated - run.ended < 1000 * LINGER_SECONDS
+        if (
+            not (is_recent or ledger.current_rollbacks)
+            and state_of(replace(ledger, retries=())) == "needs_rollback"
+        ):
+            self.abandoned[run.id] = ledger
+            return True
         cut_off = (task for task in run.tasks if task.status == "CANCELED" and task.worker_id)
-        return is_recent and (any(map(was_cut_off, cut_off)) or awaits_rollback(ledger))
+        return is_recent and (any(map(was_cut_off, cut_off)) or awaits_rollback(replace(ledger, retries=())))
 
     async def _failed_lately(self) -> list[str]:
         """For a run that finds nobody to ask."""

@@ -13,7 +13,7 @@ from perago_runtime.workflows.runs.attention import failed_follow_ups
 from perago_runtime.workflows.runs.ledger import attempts, blame, code_of, decision, leads, role_of
 from perago_runtime.workflows.runs.private import left_by
 from perago_runtime.workflows.runs.records import fetch_runs, follow_ups_of, read_ledger
-from perago_runtime.workflows.runs.status import is_busy, run_status
+from perago_runtime.workflows.runs.status import full_status, is_busy
 from perago_runtime.workflows.runs.step_status import has_timed_out
 from perago_runtime.workflows.runs.turns import Roster, take_turn
 from perago_runtime.workflows.steering.control import start_rollback
@@ -67,7 +67,7 @@ async def ended(order: Order) -> Json:
     follow_ups = {step: run for step, run in follow_ups.items() if run.name != us.name}
     if await is_busy(orchestrator, ledger, follow_ups):
         raise NotYet(min(1 + order.task.poll_count // 10, 15))
-    roster, status = Roster(orchestrator, ledger.run.id), run_status(ledger, follow_ups)
+    roster, status = Roster(orchestrator, ledger.run.id), await full_status(orchestrator, ledger, follow_ups)
     await roster.join(order.task)
 
     async def twins() -> list[Run]:

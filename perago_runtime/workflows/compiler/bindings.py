@@ -99,6 +99,11 @@ class Bindings:
                     else f"so it is never {wanted!r}."
                 )
             )
+        if type(wanted) is int and any(each.get("type") == "number" for each in self.types.shapes(schema)):
+            raise TaskDefinitionError(
+                f"when= cannot compare {label}, which is a float: Conductor takes {wanted}.0 for another "
+                f"value than {wanted}. Have a step compare it, and return a bool."
+            )
         if (needed := self.values[origin].needed) is not None and when.value is True:
             needed.append((path, "boolean"))
         return Guard(template[2:-1], wanted if isinstance(wanted, str) else json.dumps(wanted), when.holds)

@@ -57,7 +57,7 @@ def next_step(state: str, ledger: Ledger, steps: Mapping[str, StepStatus]) -> st
                 f"Nothing needs undoing. {retry} resumes it, with the same params and files. "
                 "If those are the cause, submit a new run."
             )
-        case "needs_confirm" if code_of(cause(run, ledger.manifest)) == "signal_timeout":
+        case "needs_confirm" if code_of(cause(run, ledger.manifest)) in ("signal_timeout", "head_moved"):
             return f"It can neither go on nor roll back. Do the rest by hand, and `perago dismiss {run.id}`."
         case "needs_confirm":
             return f"It is too late to roll back, so nothing was undone. Mend the cause, and {retry} ends it."

@@ -16,7 +16,7 @@ from perago_runtime.workflows.compiler.constructs import walk
 from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger
 from perago_runtime.workflows.runs.listing import AT_ONCE, is_a_part, read_ledgers, require_index
 from perago_runtime.workflows.runs.records import follow_ups_of, read_ledger, subject_of
-from perago_runtime.workflows.runs.status import RunStatus, run_status, state_of
+from perago_runtime.workflows.runs.status import RunStatus, full_status, state_of
 from perago_runtime.workflows.runs.step_status import newest_notes
 from perago_runtime.workflows.runs.turns import Roster, watcher_name
 
@@ -71,7 +71,7 @@ class Attention:
 
     async def case_of(self, ledger: Ledger) -> Case | None:
         follow_ups = await follow_ups_of(self._orchestrator, ledger)
-        status, run = run_status(ledger, follow_ups), ledger.run
+        status, run = await full_status(self._orchestrator, ledger, follow_ups), ledger.run
         runs = [run, *ledger.rollbacks, *ledger.retries, *follow_ups.values()]
         since, advice = max(map(_last_sign, runs)) / 1000, status.advice
         need: Need

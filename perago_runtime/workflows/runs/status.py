@@ -131,11 +131,26 @@ async def status_of(orchestrator: Orchestrator, workflow_id: str) -> RunStatus:
     return await with_progress(orchestrator, ledger, await follow_ups_of(orchestrator, ledger))
 
 
+async def full_status(orchestrator: Orchestrator, ledger: Ledger, follow_ups: Mapping[str, Run]) -> RunStatus:
+    """It also tells of a child that follows up, and has left something half done."""
+    status = run_status(ledger, follow_ups)
+    for name, run in follow_ups.items():
+        if run.status in ENDED_BADLY and (manifest := read_manifest(run.definition)) and manifest.rollback:
+            inner = run_status(await read_ledger(orchestrator, run.id), {})
+            if inner.state in ("rollback_failed", "needs_confirm"):
+                step = replace(
+                    status.steps[name], reason=f"{inner.reason} (Its run {run.id} is {inner.state}.)"
+                )
+                advice = f"The follow-up {name} is {inner.state}. {inner.advice}"
+                status = replace(status, steps={**status.steps, name: step}, advice=advice)
+    return status
+
+
 async def with_progress(
     orchestrator: Orchestrator, ledger: Ledger, follow_ups: Mapping[str, Run]
 ) -> RunStatus:
     """Its status, with the counts of the maps that are under way."""
-    status = run_status(ledger, follow_ups)
+    status = await full_status(orchestrator, ledger, follow_ups)
     steps, advice = dict(status.steps), None
     for step in ledger.manifest.steps:
         notes = newest_notes(attempts(ledger.run, step.reference))
@@ -176,7 +191,7 @@ async def wait_for(orchestrator: Orchestrator, workflow_id: str, *, longest_paus
             if is_going:
                 busy = heard
             elif not awaits_rollback(ledger) or heard - busy > ROLLBACK_GRACE:
-                return run_status(ledger, follow_ups)
+                return await full_status(orchestrator, ledger, follow_ups)
         await asyncio.sleep(min(0.02 + (now() - began) / 15, longest_pause))
 
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 from perago_runtime.authoring.places.filling import digest
 from perago_runtime.errors import PeragoError, Unavailable
+from perago_runtime.ports.names import short
 from perago_runtime.ports.orchestrator import Json, Orchestrator, Run
 from perago_runtime.workflows.runs.records import fetch_runs
 from perago_runtime.workflows.runs.turns import Roster, alone
@@ -46,12 +47,14 @@ async def start_once(
     return await orchestrator.run(id), True
 
 
-def check_same(run: Run, input: Json, key: str) -> None:
+def check_same(run: Run, input: Json, key: str, *, names_a_ref: bool) -> None:
     def place(of: Json) -> str:
         return "{repository}/{branch}".format_map(of["workspace"]) if of.get("workspace") else ""
 
+    ref = (run.input.get("workspace") or {}).get("ref")
     differences = {
-        "other params": _without_nulls(run.input.get("params") or {}) != _without_nulls(input["params"]),
+        f"the commit {short(ref or '')}": names_a_ref and ref not in (None, input["workspace"]["ref"]),
+        "other params": _comparable(run.input.get("params") or {}) != _comparable(input["params"]),
         f"the location {place(run.input)}": place(run.input) != place(input),
     }
     if found := [words for words, holds in differences.items() if holds]:
@@ -63,8 +66,10 @@ def check_same(run: Run, input: Json, key: str) -> None:
         )
 
 
-def _without_nulls(value: object) -> object:
-    """Conductor may drop them."""
+def _comparable(value: object) -> object:
+    """Without nulls, which Conductor may drop. A bool is spelled out, since Python takes True for 1."""
+    if isinstance(value, bool):
+        return (str(value),)
     if isinstance(value, Mapping):
-        return {name: _without_nulls(each) for name, each in value.items() if each is not None}
-    return list(map(_without_nulls, value)) if isinstance(value, list | tuple) else value
+        return {name: _comparable(each) for name, each in value.items() if each is not None}
+    return list(map(_comparable, value)) if isinstance(value, list | tuple) else value

@@ -124,7 +124,7 @@ async def start_registered(
     if wishes.key is None:
         return await orchestrator.start(program.definition, input, domain=domain)
     run, is_new = await start_once(orchestrator, program.definition, input, wishes.key, domain)
-    check_same(run, input, wishes.key)
+    check_same(run, input, wishes.key, names_a_ref=bool(ref and location))
     if on_earlier and not is_new:
         await on_earlier(run.id)
     return run.id

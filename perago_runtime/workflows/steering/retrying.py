@@ -81,8 +81,8 @@ async def retry(
         case _ if rolls_back:
             await start_rollback(orchestrator, ledger, again=True, skip=list(skip))
             return ROLLING_BACK
-        case "finished" | "rolled_back" if names := await retry_follow_ups(orchestrator, store, ledger):
-            return f"started the follow-up {', '.join(names)} again"
+        case "finished" | "rolled_back" if done := await retry_follow_ups(orchestrator, store, ledger):
+            return done
         case "rolled_back":
             raise wrong_state(f"Run {workflow_id} was rolled back, so it cannot go on. Submit a new run.")
         case _:
@@ -129,15 +129,17 @@ async def _relapse(orchestrator: Orchestrator, before: Ledger) -> Ledger | None:
     )
 
 
-async def retry_follow_ups(orchestrator: Orchestrator, store: Store, ledger: Ledger) -> list[str]:
-    runs, names = await follow_ups_of(orchestrator, ledger), []
+async def retry_follow_ups(orchestrator: Orchestrator, store: Store, ledger: Ledger) -> str:
+    """Returns what was set going, if anything."""
+    runs, names, undoing = await follow_ups_of(orchestrator, ledger), [], []
     for step in ledger.manifest.steps:
         earlier, starts = runs.get(step.name), attempts(ledger.run, step.reference)
         if step.follow_up is None or (earlier.status not in ENDED_BADLY if earlier else not starts):
             continue
         names.append(step.name)
         if earlier and (step.on_end or _can_go_on(await read_ledger(orchestrator, earlier.id))):
-            await retry(orchestrator, store, earlier.id)
+            if await retry(orchestrator, store, earlier.id) == ROLLING_BACK:
+                undoing.append(step.name)
         else:
             definition, input = await registered(orchestrator, step.follow_up), starts[-1].input
             await start_for(
@@ -145,7 +147,13 @@ async def retry_follow_ups(orchestrator: Orchestrator, store: Store, ledger: Led
             )
     if names and not all(step.on_end for step in ledger.manifest.steps if step.name in names):
         await start_on_end(orchestrator, ledger)
-    return names
+    again = [name for name in names if name not in undoing]
+    done = [f"started the follow-up {', '.join(again)} again"] * bool(again)
+    done += [
+        f"{ROLLING_BACK} of the follow-up {name}, which another retry will then start again"
+        for name in undoing
+    ]
+    return "; ".join(done)
 
 
 def _can_go_on(follow_up: Ledger) -> bool:
