@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import typer
 
@@ -41,13 +41,16 @@ def print_json(value: object) -> None:
     print(to_json(value))
 
 
-def others_words(count: int, deleted: bool, spared: int) -> str:
+def others_words(count: int, deleted: bool, spared: Sequence[str]) -> str:
     """Of the files that a folder had, and the commit that was copied there has not."""
     files = counted(count, "other file")
     words = (
         f" Deleted {files}." if deleted else f" It has {files}, not in the commit: --delete removes those."
     )
-    kept = f" It keeps its own .git and .env, in place of {counted(spared, 'file')} of the commit."
+    more = f" and {len(spared) - 3:,} more" * (len(spared) > 3)
+    kept = (
+        f" Not copied, since --delete spares .git and .env files: {', '.join(map(repr, spared[:3]))}{more}."
+    )
     return words * bool(count) + kept * bool(spared)
 
 

@@ -89,7 +89,7 @@ def run_task(
                 else:
                     await box.seed(*laid)
             workspace = workspace_json(MAIN, await box.seed(files, prefix))
-            input = {"workspace": workspace, "params": given} | Wishes(pins=pins).input()
+            input = {"workspace": workspace, "params": given or {}} | Wishes(pins=pins).input()
             jobs = function_jobs([task], box.folders, runner)
             workflow = lone_workflow(task, overrides=TIMELESS | {"retryCount": int(bool(fault))})
             status = await run_here(workflow, input, jobs, box.services, observe=box.observe)

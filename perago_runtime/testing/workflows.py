@@ -108,7 +108,7 @@ def run_workflow(
             for pin, elsewhere in {**dict.fromkeys(static_pins(tasks)), **(inputs or {})}.items():
                 pins |= await box.pinned(pin, elsewhere, "")
             workspace = workspace_json(MAIN, await box.seed(files, ""))
-            input = {"workspace": workspace, "params": given} | replace(wishes, pins=pins).input()
+            input = {"workspace": workspace, "params": given or {}} | replace(wishes, pins=pins).input()
             jobs = function_jobs(tasks, box.folders, runner) | builtin_jobs([flow])
             status = await run_here(
                 definition,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -23,7 +23,6 @@ from perago_runtime.ports.wishes import Wishes
 from perago_runtime.protocol.attempt import work_in_folder
 from perago_runtime.protocol.derived.inputs import Reader, pins_for, stamped_inputs
 from perago_runtime.protocol.derived.part import (
-    Check,
     Made,
     Part,
     check_room,
@@ -105,9 +104,8 @@ class FunctionJob:
         desk = Desk(self.task, self.folders, store, source, assignment.observer, assignment.cleanup)
         make = partial(self._make, assignment, desk, part)
         if derived:
-            return await derive(
-                assignment, self.task, part, reader, overlap_check(self.ask, self.others), make
-            )
+            check = partial(earlier_steps(assignment, self.task, self.others, self.ask).check, [part], source)
+            return await derive(assignment, self.task, part, reader, check, make)
         made = await make()
         return Product(made.edits, made.result)
 
@@ -187,10 +185,13 @@ def parts_filler(ask: Ask, planning: TaskOutline | None = None, location: Locati
     return fill
 
 
-def overlap_check(ask: Ask, tasks: Mapping[str, TaskOutline]) -> Check:
-    return EarlierSteps(
-        tasks, lambda name, params: ask(fill_task, name, dict(params)), parts_filler(ask)
-    ).check
+def earlier_steps(
+    assignment: Assignment, task: TaskOutline, others: Mapping[str, TaskOutline], ask: Ask
+) -> EarlierSteps:
+    def fill(name: str, params: Json) -> Awaitable[Filled]:
+        return ask(fill_task, name, dict(params))
+
+    return EarlierSteps(assignment, task, others, fill, parts_filler(ask))
 
 
 def context_of(delivery: Delivery, run: Run, directions: Directions, wishes: Wishes) -> dict[str, object]:

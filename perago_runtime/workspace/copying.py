@@ -30,8 +30,8 @@ class Copied(NamedTuple):
     files: int
     others: int
     """How many files the folder had besides."""
-    spared: int = 0
-    """How many of the commit's were not copied, since the folder has a `.git` or `.env` of its own."""
+    spared: list[str]
+    """Those of the commit's that were not copied, since the folder has a `.git` or `.env` of its own."""
 
 
 async def copy_out(
@@ -88,7 +88,7 @@ async def copy_out(
             await on_disk(move_in, incoming)
     except OSError as error:
         raise UsageError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from None
-    return Copied(len(files), len(strays), len(spared))
+    return Copied(len(files), len(strays), sorted(map(LOCALE.text, spared)))
 
 
 def _in_private_places(root: Path, paths: Collection[str]) -> set[str]:

@@ -154,6 +154,58 @@ def test_two_maps_may_fill_one_folder_and_a_part_may_move_between_them():
     assert [files[f"out/{name}/copy"] for name in "abcd"] == [b"1", b"5", b"7", b"6"]
 
 
+@pytest.mark.parametrize("in_child", ["eu", "us"])
+def test_an_atomic_child_does_not_hide_an_overlap(in_child):
+    flow = Workflow("parent")
+    for source in ("eu", "us"):
+        home = Workflow("child", atomic=True) if source == in_child else flow
+        home.map(copy, name=source, over=f"{source}/{{name}}", params={"source": source})
+        if home is not flow:
+            flow.step(home)
+
+    run = run_workflow(flow, files={"eu/k": "EU", "us/k": "US"})
+
+    assert (run.reason[:13], run.files["out/k/copy"]) == ("parts_overlap", b"EU")
+
+
+def test_a_map_removes_nothing_that_an_earlier_step_now_owns():
+    flow = Workflow("moving")
+    flow.map(copy, name="listed", over={"name": flow.params.names}, params={"source": "in"})
+    flow.map(copy, name="matched", over="wanted/{name}", params={"source": "in"})
+    first = run_workflow(
+        flow, {"names": []}, files=dict.fromkeys(["in/j", "in/k", "wanted/j", "wanted/k"], "")
+    )
+
+    moved = run_workflow(flow, {"names": ["k"]}, after=first, files={"wanted/k": None})
+
+    assert (counts(moved, "matched"), "out/k/copy" in moved.files) == ({"kept": 1}, True)
+
+
+def test_a_later_map_may_take_up_the_parts_that_failed():
+    @task(workspace=WorkspaceSpec(prefix="out/{name}", derived=True))
+    def parse(path: Path, params: dict, given: Annotated[Path, Input("in/{name}")]):
+        if not params.get("careful"):
+            raise TaskTerminalError("Too hard.")
+        (path / "o").write_text(given.read_text())
+
+    flow = mapping(parse, over="in/{name}", on_error="skip")
+    flow.map(parse, over={"name": flow.step(choose).result.names}, params={"careful": True})
+    first = run_workflow(flow, files={"in/k": "1"})
+
+    assert run_workflow(flow, after=first, files={"in/k": "2"}).files["out/k/o"] == b"2"
+
+
+def test_a_map_may_go_over_what_its_task_has_made_in_another_map():
+    @task(workspace=WorkspaceSpec(prefix="tiles/{to}/{name}", derived=True))
+    def halve(path: Path, params: dict, tile: Annotated[Path, Input("tiles/{of}/{name}")]):
+        (path / "t").write_text((tile / "t").read_text() + "/2")
+
+    flow = mapping(halve, over="tiles/0/{name}/", params={"of": 0, "to": 1})
+    flow.map(halve, over="tiles/1/{name}/", params={"of": 1, "to": 2})
+
+    assert run_workflow(flow, files={"tiles/0/a/t": "a"}).files["tiles/2/a/t"] == b"a/2/2"
+
+
 def test_maps_that_share_a_pattern_out_keep_each_others_files():
     def run(*exclude, **options):
         flow = mapping(copy, over="in/{name}", params={"source": "in"}, exclude=exclude)

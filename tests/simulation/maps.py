@@ -246,8 +246,9 @@ class Job:
     async def work(self, assignment):
         if assignment.directions.batch:
             return await work_on_batch(assignment, self, self._fill)
-        order, earlier = MapOrder.model_validate(assignment.params), EarlierSteps({}, None, self._fill)
-        return await Lead(assignment, order, self.task, self._fill, earlier.check).run()
+        order = MapOrder.model_validate(assignment.params)
+        earlier = EarlierSteps(assignment, self.task, {}, None, self._fill)
+        return await Lead(assignment, order, self.task, self._fill, earlier).run()
 
     async def _fill(self, order, parts):
         return fill_parts(RELEASES[self.version][1], "clean", {}, parts, True)

@@ -98,6 +98,21 @@ async def test_a_terminated_run_is_rolled_back_before_the_next_has_its_turn(scen
 
 
 @scenario
+async def test_a_terminated_run_that_was_dismissed_is_left_as_it_is(scene):
+    held, second = scene.hold("two"), scene.twin()
+    await scene.start(locked("x"))
+    await scene.reached("two")
+    await second.start(locked("y"))
+    await scene.orchestrator.terminate(scene.id, "A person has seen to it.")
+    held.set()
+    await asyncio.sleep(0.1)
+
+    await dismiss(scene.orchestrator, scene.id)
+
+    assert ((await second.wait()).state, scene.calls[-1]) == ("finished", "two")
+
+
+@scenario
 async def test_a_retry_queues_again_and_can_be_cancelled_there(scene):
     run = flow(max_runs=1)
     run.step(act)

@@ -224,4 +224,5 @@ def test_a_key_with_another_commit_or_a_bool_for_a_number_is_a_conflict(perago):
 
     assert submit(new, '{"n": 1}').stdout == submit(new, '{"n": 1}').stdout != ""
     assert f"already, with the commit {new[:8]}" in submit(old, '{"n": 1}').stderr
+    assert submit("main", '{"n": 1}').returncode == 0
     assert "already, with other params" in submit(new, '{"n": true}').stderr

@@ -22,7 +22,7 @@ async def test_copying_out_overwrites_and_deletes_nothing(site, tmp_path):
     head = await site.commit({"d/a": b"new", "d/e/b": b"2", "d/marked/": b"", "other": b"3"})
     write(mine := tmp_path / "mine", {"a": b"old", "kept": b"mine"})
 
-    assert await copy_out(site.repository, head, "d/", mine) == (2, 1, 0)
+    assert await copy_out(site.repository, head, "d/", mine) == (2, 1, [])
     assert tree(mine) == {"a": b"new", "e/b": b"2", "kept": b"mine"}
     assert sorted(os.listdir(mine)) == ["a", "e", "kept", "marked"]
 
@@ -33,7 +33,11 @@ async def test_making_a_folder_equal_spares_its_own_git_and_env(local, tmp_path)
     )
     write(mine := tmp_path / "mine", own := {".env": b"mine", ".git/config": b"mine"})
 
-    assert await copy_out(local.repository, head, "", mine, delete=True) == (2, 0, 3)
+    assert await copy_out(local.repository, head, "", mine, delete=True) == (
+        2,
+        0,
+        [".env", ".git/config", ".git/hooks/a"],
+    )
     assert tree(mine) == own | {"d/.env": b"theirs", "f": b"theirs"}
 
 

@@ -107,9 +107,8 @@ def _places(fn: Callable[..., Any], declarer: Place | None) -> list[Place]:
 def _files_from(place: Place) -> dict[str, str]:
     file, root = place
     top = file.relative_to(root).parts[0].removesuffix(".py")
-    homes = [root, *project_roots()]
-    added = (each for each in map(Path, sys.path) if any(map(each.absolute().is_relative_to, homes)))
-    roots = [each for each in dict.fromkeys([*homes, *map(Path.absolute, added)]) if not _is_installed(each)]
+    added = (each for entry in sys.path if (each := Path(entry).absolute()).is_relative_to(root))
+    roots = [each for each in dict.fromkeys([root, *project_roots(), *added]) if not _is_installed(each)]
     found: dict[str, str] = {}
     pending = [file, *_on_the_way(root, file.parent.relative_to(root).parts)]
     for file in pending:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol, TypeAlias
+from typing import Protocol
 
 from perago_runtime.authoring.declaring.specs import WorkspaceSpec
 from perago_runtime.authoring.places.area import Area, Claim
@@ -101,10 +101,6 @@ class Part:
         return [cause for cause, holds in causes.items() if holds]
 
 
-Check: TypeAlias = Callable[[Assignment, Task, Sequence[Part], Reader], Awaitable[None]]
-"""Raises if these parts, which are out of date, must not run."""
-
-
 def claim_of(areas: Sequence[Area], *, derived: bool) -> Claim:
     return Claim(areas, map(record_key, areas) if derived else ())
 
@@ -156,10 +152,10 @@ async def derive(
     task: Task,
     part: Part,
     reader: Reader,
-    check: Check,
+    check: Callable[[], Awaitable[None]],
     make: Callable[[], Awaitable[Made]],
 ) -> Product:
-    """The work of a derived task that runs alone."""
+    """The work of a derived task that runs alone. `check` raises if it must not replace what it owns."""
     assert reader.source is not None
     is_forced = assignment.wishes.forces(assignment.delivery.task.reference)
     why = "; ".join(part.why_stale(task)) or "forced" * is_forced
@@ -170,7 +166,7 @@ async def derive(
     for name in ("kept", "code"):
         assignment.notes.pop(name, None)
     assignment.observer.event("out_of_date", why=why)
-    await check(assignment, task, [part], reader)
+    await check()
     tell_of_strangers([part], assignment.observer)
     made, base = await make(), reader.source.commit
     await assignment.reportable(made.result)
@@ -205,10 +201,8 @@ def _record(task: Task, part: Part, made: Made, checksums: dict[str, str], map: 
         )
     digests = task.identity, part.filled.params, part.inputs(), contents(files[key] for key in sorted(files))
     values, old = part.filled.values, part.record
-    if (
-        map is None and isinstance(old, Record) and old.task == task.name
-    ):  # Done again, it is still that map's.
-        map, values = old.map, old.values | values
+    if map is None and isinstance(old, Record) and (old.task, old.params) == (task.name, part.filled.params):
+        map, values = old.map, old.values | values  # Done again, it is still that map's.
     return Record(1, part.area, *digests, task.name, values, map, dict(made.result))
 
 

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from perago_runtime.authoring.places.area import Area, Claim
 from perago_runtime.authoring.places.filling import Filled
-from perago_runtime.errors import PeragoError, TaskInputError
+from perago_runtime.errors import PeragoError
 from perago_runtime.ports import wire
+from perago_runtime.ports.names import Location
 from perago_runtime.ports.orchestrator import Json, TaskRecord
 from perago_runtime.ports.payloads import if_readable
+from perago_runtime.ports.private_branches import PrivateBranch
 from perago_runtime.ports.store import CommitId
-from perago_runtime.protocol.derived.inputs import Reader
 from perago_runtime.protocol.derived.listing import Listing
-from perago_runtime.protocol.derived.part import Part, Task, publishes, reach
-from perago_runtime.protocol.derived.record import Record
+from perago_runtime.protocol.derived.part import Part, Task, claim_of, publishes, reach
+from perago_runtime.protocol.derived.record import Record, contents
 from perago_runtime.protocol.job import Assignment
 from perago_runtime.protocol.maps.order import MapOrder, is_a_lead
 from perago_runtime.protocol.maps.plan import Fill
@@ -28,50 +29,71 @@ _ITERATION = re.compile(r"__\d+$")
 
 @dataclass(frozen=True, slots=True)
 class EarlierSteps:
-    tasks: Mapping[str, Task]
-    """Those that this worker has. Another one's files are known only by their records."""
+    assignment: Assignment
+    task: Task
+    others: Mapping[str, Task]
+    """The tasks that this worker has. Another one's files are known only by their records."""
     fill_task: Callable[[str, Json], Awaitable[Filled]]
     fill_parts: Fill
 
-    async def check(self, assignment: Assignment, task: Task, parts: Sequence[Part], reader: Reader) -> None:
+    async def check(self, parts: Sequence[Part], here: Source | None) -> None:
         """Raise if running these parts would replace files of theirs."""
-        ours, parts = assignment.delivery.task, [part for part in parts if part.owned]
-        if not (parts and reader.source) or assignment.wishes.forces(ours.reference):
+        parts = [part for part in parts if part.owned and not self._has_left(part)]
+        if not (parts and here) or self.assignment.wishes.forces(self.assignment.delivery.task.reference):
             return
-        steps = {
-            _ITERATION.sub("", each.reference): each
-            for each in assignment.run.tasks
-            if each.sequence < ours.sequence and "workspace" in if_readable(each.input)
-        }
-        steps.pop(_ITERATION.sub("", ours.reference), None)
-        for step in steps.values():
-            order = MapOrder.model_validate(wire.read_params(step)) if is_a_lead(step) else None
-            if (theirs := self.tasks.get(name := order.task if order else step.name)) is None:
+        async for step, name, areas in self._owners(here):
+            if areas is None:
                 taken = (p for p in parts if isinstance(p.record, Record) and p.record.task == name)
-            elif publishes(theirs) and reach(theirs).meets(reach(task)):
-                claim = Claim(await self._areas(step, order, theirs, reader.source))
-                taken = (p for p in parts if any(entry.key in claim for entry in p.owned))
             else:
-                continue
+                claim = Claim(areas)
+                taken = (p for p in parts if any(entry.key in claim for entry in p.owned))
             if part := next(taken, None):
                 raise PeragoError(
-                    f"{task.name} would replace {part.area}, where the earlier step "
-                    f"{order.step if order else step.reference} owns files. It changed nothing. "
-                    "Give each step files of its own, or force this one to take them over.",
+                    f"{self.task.name} would replace {part.area}, where the earlier step {step} owns files. "
+                    "It changed nothing. Give each step files of its own, or force this one to take them "
+                    "over.",
                     code="parts_overlap",
                     terminal=True,
                 )
 
+    async def claim(self, here: Source) -> Claim:
+        """Their files and records, which are not this step's to remove."""
+        return claim_of(
+            [area async for *_, areas in self._owners(here) for area in areas or ()], derived=True
+        )
+
+    def _has_left(self, part: Part) -> bool:
+        """Whether its files are just as this very call made them, so that nobody else's would go."""
+        ours, record = (self.task.name, part.filled.params, contents(part.owned)), part.record
+        return isinstance(record, Record) and (record.task, record.params, record.files) == ours
+
+    async def _owners(self, here: Source) -> AsyncIterator[tuple[str, str, list[Area] | None]]:
+        """Each step that could own what ours does, its task's name, and its areas if they can be known."""
+        ours = self.assignment.delivery.task
+        for step in self.assignment.run.tasks:
+            is_other = _ITERATION.sub("", step.reference) != _ITERATION.sub("", ours.reference)
+            if not (is_other and step.status == "COMPLETED" and "workspace" in if_readable(step.input)):
+                continue
+            order = MapOrder.model_validate(wire.read_params(step)) if is_a_lead(step) else None
+            label, name = (order.step, order.task) if order else (step.reference, step.name)
+            if (task := self.others.get(name)) is None:
+                yield label, name, None
+            elif publishes(task) and reach(task).meets(reach(self.task)):
+                yield label, name, await self._areas(step, order, task, here)
+
     async def _areas(self, step: TaskRecord, order: MapOrder | None, task: Task, here: Source) -> list[Area]:
-        try:
-            if (given := wire.read_workspace(step.input)).location != here.location:
-                return []
-            if order is None:
-                filled: Sequence[Filled | str] = [await self.fill_task(task.name, wire.read_params(step))]
-            else:
-                listing = Listing(here.repository, CommitId(given.ref or here.commit))
-                fields = await order.matched(listing, task) if order.pattern else order.listed()
-                filled = await self.fill_parts(order, fields)
-        except TaskInputError:  # Then it has not run.
+        if not _may_meet((given := wire.read_workspace(step.input)).location, here.location):
             return []
+        if order is None:
+            filled: Sequence[Filled | str] = [await self.fill_task(task.name, wire.read_params(step))]
+        else:
+            listing = Listing(here.repository, CommitId(given.ref or here.commit))
+            fields = await order.matched(listing, task) if order.pattern else order.listed()
+            filled = await self.fill_parts(order, fields)
         return [area for each in filled if isinstance(each, Filled) and (area := each.places.area)]
+
+
+def _may_meet(one: Location, other: Location) -> bool:
+    """An atomic child works on a private branch, and its files come to its parent's."""
+    is_private = any(PrivateBranch.parse(each.branch) for each in (one, other))
+    return one == other or (is_private and one.repository == other.repository)

@@ -15,7 +15,6 @@ from perago_runtime.ports.store import CommitId
 from perago_runtime.protocol.attempt import conclude
 from perago_runtime.protocol.derived.inputs import Reader, pins_for, stamped_inputs
 from perago_runtime.protocol.derived.part import (
-    Check,
     Task,
     claim_of,
     is_derived,
@@ -24,6 +23,7 @@ from perago_runtime.protocol.derived.part import (
     tell_of_strangers,
 )
 from perago_runtime.protocol.job import Assignment
+from perago_runtime.protocol.maps.earlier import EarlierSteps
 from perago_runtime.protocol.maps.gather import gather
 from perago_runtime.protocol.maps.notes import SHOWN, Progress
 from perago_runtime.protocol.maps.order import MapOrder
@@ -37,9 +37,11 @@ from perago_runtime.protocol.source import Source, pin
 
 
 class Lead:
-    def __init__(self, assignment: Assignment, order: MapOrder, task: Task, fill: Fill, check: Check) -> None:
+    def __init__(
+        self, assignment: Assignment, order: MapOrder, task: Task, fill: Fill, earlier: EarlierSteps
+    ) -> None:
         self._assignment, self._order, self._task, self._fill = assignment, order, task, fill
-        self._check, self._rounds = check, Rounds(assignment)
+        self._earlier, self._rounds = earlier, Rounds(assignment)
         self._source: Source | None = None
 
     async def run(self) -> Json:
@@ -80,6 +82,8 @@ class Lead:
             force = wishes.forces(assignment.delivery.task.reference)
             found = await survey(order, self._task, self._fill, reader, pinned, force=force)
         plan = found.plan
+        if source and plan.removed:
+            plan.spare(await self._earlier.claim(source))
         if order.pattern and not plan.total:
             if not wishes.allow_empty and any(not key.startswith(RESERVED) for key in plan.deletes):
                 raise PeragoError(
@@ -90,7 +94,7 @@ class Lead:
                     terminal=True,
                 )
             observer.event("no_parts", step=order.step, pattern=order.pattern)
-        await self._check(assignment, self._task, [found.parts[at] for at in plan.todo], reader)
+        await self._earlier.check([found.parts[at] for at in plan.todo], source)
         self._note_counts(plan, plan.refused)
         observer.event(
             "planned", step=order.step, run=len(plan.todo), kept=plan.kept, remove=len(plan.removed)

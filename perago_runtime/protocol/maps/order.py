@@ -9,6 +9,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict
 
 from perago_runtime.authoring.places.area import RECORDS, Area, Claim
+from perago_runtime.authoring.places.filling import digest
 from perago_runtime.authoring.places.templates import Pattern, Places
 from perago_runtime.errors import PeragoError, TaskInputError
 from perago_runtime.ports.directions import OnAdvance
@@ -64,7 +65,9 @@ class MapOrder(BaseModel):
         }
         start = (owned.area.prefix if owned.area else "").partition("{")[0]
 
-        made = Claim(await _recorded(listing, task) if owned.area and reach(task).meets(pattern.area) else ())
+        made = Claim(
+            await self._recorded(listing, task) if owned.area and reach(task).meets(pattern.area) else ()
+        )
 
         def is_output(key: str, fields: dict[str, str]) -> bool:
             """What a part has made must neither keep it alive, nor become a part."""
@@ -79,17 +82,23 @@ class MapOrder(BaseModel):
                     _check_count(len(found), f"{self.pattern!r} matches")
         return [found[path] for path in sorted(found)]
 
+    def mark(self, task: Task) -> str:
+        """What the `map` of its records starts with."""
+        template = task.places.area
+        assert template is not None
+        return digest([self.pattern, template.prefix, template.include, template.exclude])
+
+    async def _recorded(self, listing: Listing, task: Task) -> list[Area]:
+        await listing.load([start := RECORDS + reach(task).prefix])
+        found = await read_records(
+            listing.repository, listing.commit, listing.under(start), with_results=False
+        )
+        mark = self.mark(task)
+        return [r.owns for r in found.values() if isinstance(r, Record) and (r.map or "").startswith(mark)]
+
 
 def is_a_lead(task: TaskRecord) -> bool:
     return task.name.startswith("perago.") and read_params(task).get("op") == "map"
-
-
-async def _recorded(listing: Listing, task: Task) -> list[Area]:
-    """The areas that this task's templates have given."""
-    await listing.load([start := RECORDS + reach(task).prefix])
-    found = await read_records(listing.repository, listing.commit, listing.under(start), with_results=False)
-    records = (each for each in found.values() if isinstance(each, Record))
-    return [each.owns for each in records if Places(task.places.area).filled(each.values).area == each.owns]
 
 
 def _check_count(count: int, what: str) -> None:

@@ -50,6 +50,10 @@ class Plan(Document):
     map: str | None = None
     """What its records are marked with."""
 
+    def spare(self, claim: Claim) -> None:
+        self.removed = [area for area in self.removed if record_key(area) not in claim]
+        self.deletes = [key for key in self.deletes if key not in claim]
+
 
 @dataclass
 class Survey:
@@ -134,10 +138,7 @@ def _judge(found: Survey, at: int, part: Part, task: Task, *, force: bool, with_
 async def _find_removed(found: Survey, order: MapOrder, task: Task, fill: Fill) -> None:
     """Only what this very map has recorded, and what no match accounts for any more."""
     plan, listing, pattern = found.plan, found.reader.listing(), Pattern(order.pattern or "", order.exclude)
-    template = task.places.area
-    assert template is not None
-    marks = [digest([order.pattern, template.prefix, template.include, template.exclude])]
-    marks += sorted({digest(glob)[:8] for glob in order.exclude})
+    marks = [order.mark(task), *sorted({digest(glob)[:8] for glob in order.exclude})]
     plan.map = " ".join(marks)
 
     def is_ours(record: Record) -> bool:

@@ -11,6 +11,7 @@ from perago_runtime.ports.orchestrator import OPEN_RUN, Json, NotYet, Orchestrat
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.manifest import OPEN, read_manifest
+from perago_runtime.workflows.runs.attention import was_dismissed
 from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, attempts, decision, was_cut_off
 from perago_runtime.workflows.runs.records import fetch_runs, follow_ups_of, read_ledger, subject_of
 from perago_runtime.workflows.runs.status import awaits_rollback, is_busy, state_of
@@ -126,14 +127,13 @@ class _Queue:
             if await is_busy(orchestrator, ledger, follow_ups):
                 return True
         is_recent = self.order.task.updated - run.ended < 1000 * LINGER_SECONDS
-        if (
-            not (is_recent or ledger.current_rollbacks)
-            and state_of(replace(ledger, retries=())) == "needs_rollback"
-        ):
+        ledger = replace(ledger, retries=())  # One that waits to roll it back has yet to begin.
+        is_abandoned = state_of(ledger) == "needs_rollback" and not (is_recent or ledger.current_rollbacks)
+        if is_abandoned and not await was_dismissed(orchestrator, run.id, "stood_still"):
             self.abandoned[run.id] = ledger
             return True
         cut_off = (task for task in run.tasks if task.status == "CANCELED" and task.worker_id)
-        return is_recent and (any(map(was_cut_off, cut_off)) or awaits_rollback(replace(ledger, retries=())))
+        return is_recent and (any(map(was_cut_off, cut_off)) or awaits_rollback(ledger))
 
     async def _failed_lately(self) -> list[str]:
         """For a run that finds nobody to ask."""

@@ -29,7 +29,7 @@ from perago_runtime.protocol.publishing.staging import Snapshot
 from perago_runtime.protocol.publishing.survey import commits_between
 from perago_runtime.protocol.source import Source
 from perago_runtime.wording import counted
-from perago_runtime.worker.function_job import overlap_check, parts_filler
+from perago_runtime.worker.function_job import earlier_steps, parts_filler
 from perago_runtime.workflows.builtin.admission import await_turn, is_in_the_way
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.builtin.stamps import since, stamped
@@ -85,9 +85,11 @@ async def lead_map(order: Order) -> Json:
             code="code_changed",
         )
     location = read_workspace(order.input).location if "workspace" in order.input else None
-    fill, check = parts_filler(order.ask, task, location), overlap_check(order.ask, order.tasks)
+    earlier = earlier_steps(order.assignment, task, order.tasks, order.ask)
     try:
-        return await Lead(order.assignment, asked, task, fill, check).run()
+        return await Lead(
+            order.assignment, asked, task, parts_filler(order.ask, task, location), earlier
+        ).run()
     except PeragoError as error:
         error.terminal |= error.code in ("result_too_large", "bad_result")  # The parts would not run again.
         raise

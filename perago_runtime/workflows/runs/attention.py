@@ -137,6 +137,10 @@ async def dismiss(orchestrator: Orchestrator, run_id: str) -> Case:
     return case
 
 
+async def was_dismissed(orchestrator: Orchestrator, run_id: str, need: Need) -> bool:
+    return any(each.startswith(f"dismissed {need} ") for each in await _file(orchestrator, run_id).ids())
+
+
 async def spend_a_retry(orchestrator: Orchestrator, case: Case, *, dry_run: bool) -> bool:
     """Whether it may have another that nobody asked for. That is counted first, in case we are killed."""
     file = _file(orchestrator, case.id)

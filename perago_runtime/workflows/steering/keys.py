@@ -47,13 +47,13 @@ async def start_once(
     return await orchestrator.run(id), True
 
 
-def check_same(run: Run, input: Json, key: str, *, names_a_ref: bool) -> None:
+def check_same(run: Run, input: Json, key: str, *, names_a_commit: bool) -> None:
     def place(of: Json) -> str:
         return "{repository}/{branch}".format_map(of["workspace"]) if of.get("workspace") else ""
 
     ref = (run.input.get("workspace") or {}).get("ref")
     differences = {
-        f"the commit {short(ref or '')}": names_a_ref and ref not in (None, input["workspace"]["ref"]),
+        f"the commit {short(ref or '')}": names_a_commit and ref not in (None, input["workspace"]["ref"]),
         "other params": _comparable(run.input.get("params") or {}) != _comparable(input["params"]),
         f"the location {place(run.input)}": place(run.input) != place(input),
     }

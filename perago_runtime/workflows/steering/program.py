@@ -124,7 +124,8 @@ async def start_registered(
     if wishes.key is None:
         return await orchestrator.start(program.definition, input, domain=domain)
     run, is_new = await start_once(orchestrator, program.definition, input, wishes.key, domain)
-    check_same(run, input, wishes.key, names_a_ref=bool(ref and location))
+    is_a_commit = bool(ref and location and input["workspace"]["ref"].startswith(ref))  # A branch moves on.
+    check_same(run, input, wishes.key, names_a_commit=is_a_commit)
     if on_earlier and not is_new:
         await on_earlier(run.id)
     return run.id
