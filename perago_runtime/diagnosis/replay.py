@@ -79,7 +79,7 @@ async def replay(
     context = context_of(
         Delivery(record, run.name, polled=0.0, response_timeout=0.0), run, directions, Wishes.of(run)
     )
-    params, matched, replayed = wire.params_or_none(record), None, Replayed(record)
+    params, matched, replayed = wire.params_or_none(record.input), None, Replayed(record)
     if order:
         at, fields, record = await _choose_part(record, order, outline, reader, part)
         params, matched = {**(order.params or {}), **fields}, fields if order.pattern else None

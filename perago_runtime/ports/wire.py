@@ -28,19 +28,17 @@ class WorkspaceInput:
 
 
 def read_params(task: TaskRecord) -> Json:
-    params = task.input.get("params")
-    if params is None:
-        return {}
-    if not isinstance(params, Mapping):
+    return params_or_none(task.input) or {}
+
+
+def params_or_none(input: Json) -> dict[str, Any] | None:
+    """None where they are null, as the result of a step that failed or was skipped is."""
+    params = input.get("params", {})
+    if not isinstance(params, Mapping | None):
         raise TaskInputError(
             f"params must be a JSON object, not {type(params).__name__}.", code="invalid_params"
         )
-    return params
-
-
-def params_or_none(task: TaskRecord) -> dict[str, Any] | None:
-    """None where they are null, as the result of a step that failed or was skipped is."""
-    return None if task.input.get("params", {}) is None else dict(read_params(task))
+    return None if params is None else dict(params)
 
 
 def read_workspace(input: Json) -> WorkspaceInput:

@@ -72,7 +72,7 @@ class FunctionJob:
         if not self.uses_store:
             return {"result": await assignment.reportable(await self._call(assignment, None, {}))}
         own = wire.read_workspace(assignment.input).location if task.workspace else None
-        params = wire.params_or_none(assignment.delivery.task)
+        params = wire.params_or_none(assignment.input)
         part = Part(await self.ask(fill_task, task.name, params, str(own) if own else None))
         places = part.filled.places
         pins = await pins_for(assignment, places.inputs, own)
@@ -124,7 +124,7 @@ class FunctionJob:
 
     async def _call(self, assignment: Assignment, folder: str | None, inputs: dict[str, str | None]) -> Json:
         directions = assignment.directions
-        params = None if directions.no_result else wire.params_or_none(assignment.delivery.task)
+        params = None if directions.no_result else wire.params_or_none(assignment.input)
         context = context_of(assignment.delivery, assignment.run, directions, assignment.wishes)
         observer, log = assignment.observer, TaskLog(assignment)
         try:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from perago_runtime.authoring.places.area import Area, Claim
 from perago_runtime.authoring.places.filling import Filled
-from perago_runtime.errors import PeragoError
+from perago_runtime.errors import PeragoError, TaskInputError
 from perago_runtime.ports import wire
 from perago_runtime.ports.names import Location
-from perago_runtime.ports.orchestrator import Json, TaskRecord
+from perago_runtime.ports.orchestrator import OPEN_TASK, Json, TaskRecord
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.ports.private_branches import PrivateBranch
 from perago_runtime.ports.store import CommitId
@@ -72,14 +73,16 @@ class EarlierSteps:
         ours = self.assignment.delivery.task
         for step in self.assignment.run.tasks:
             is_other = _ITERATION.sub("", step.reference) != _ITERATION.sub("", ours.reference)
-            if not (is_other and step.status == "COMPLETED" and "workspace" in if_readable(step.input)):
+            may_have_run = step.status in {"COMPLETED", *OPEN_TASK}  # Our record of it may be an old one.
+            if not (is_other and may_have_run and "workspace" in if_readable(step.input)):
                 continue
             order = MapOrder.model_validate(wire.read_params(step)) if is_a_lead(step) else None
             label, name = (order.step, order.task) if order else (step.reference, step.name)
             if (task := self.others.get(name)) is None:
                 yield label, name, None
             elif publishes(task) and reach(task).meets(reach(self.task)):
-                yield label, name, await self._areas(step, order, task, here)
+                with suppress(TaskInputError):  # Then it cannot have run.
+                    yield label, name, await self._areas(step, order, task, here)
 
     async def _areas(self, step: TaskRecord, order: MapOrder | None, task: Task, here: Source) -> list[Area]:
         if not _may_meet((given := wire.read_workspace(step.input)).location, here.location):
