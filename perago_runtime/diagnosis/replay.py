@@ -149,7 +149,7 @@ async def _choose_part(
     then: dict[str, Any] = {"reason": None}
     if at in failures:
         then = {"status": "FAILED", "reason": failures[at]["reason"]}
-    elif lead.status not in OPEN_TASK and 0 < len(failures) == lead.notes.get("parts", {}).get("failed"):
+    elif lead.status.startswith("FAILED") and 0 < len(failures) == lead.notes.get("parts", {}).get("failed"):
         then["status"] = "COMPLETED"  # The others failed the map.
     return at, parts[at], replace(lead, name=order.task, **then)
 
@@ -173,8 +173,8 @@ async def _find(id: str, backends: Backends) -> tuple[TaskRecord, Run]:
 
 
 async def _with_failures(task: TaskRecord, orchestrator: Orchestrator) -> TaskRecord:
-    """A map that is under way has not noted them yet."""
-    if task.status in OPEN_TASK and "round" in task.notes:
+    """A map that is under way, or was cancelled, has not noted them."""
+    if task.status in {*OPEN_TASK, "CANCELED"} and "round" in task.notes:
         with suppress(NotFound):
             failures = Round(await orchestrator.run(task.notes["round"])).failures()
             return replace(task, output={NOTES: {**task.notes, "failures": failures}})

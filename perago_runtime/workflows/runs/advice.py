@@ -78,7 +78,10 @@ def next_step(state: str, ledger: Ledger, steps: Mapping[str, StepStatus]) -> st
 def while_retrying(ledger: Ledger) -> str:
     gain = ", and lets a run that is queued behind it start" if ledger.manifest.max_runs else ""
     cancel = f"`perago cancel {ledger.run.id}`"
-    return f"Each try reads the same files. If those are the cause, {cancel} ends the run{gain}."
+    return (
+        f"Each try reads the same files. If those are the cause, {cancel} ends the run{gain}. If the code "
+        "is, mend it and restart the workers. Parts that are done by then are done again only by a later run."
+    )
 
 
 def _unserved(run: Run) -> str | None:

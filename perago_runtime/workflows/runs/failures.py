@@ -37,7 +37,11 @@ async def failures_of(run: RunStatus, orchestrator: Orchestrator) -> list[Failur
         for role, part in (("", step), (" (confirm)", step.confirm), (" (compensation)", step.compensation)):
             if part and (part.reason or part.failed_parts) and part.task_id and not _is_borrowed(part):
                 # A map's lead gets its parts' logs only when it ends.
-                batch = part.state == "running" and part.failed_parts and part.failed_parts[0].get("task_id")
+                batch = (
+                    part.state in ("running", "unknown")
+                    and part.failed_parts
+                    and part.failed_parts[0].get("task_id")
+                )
                 found.append(
                     Failure(name + role, part, await _end_of_log(batch or part.task_id, orchestrator))
                 )

@@ -149,17 +149,18 @@ async def full_status(orchestrator: Orchestrator, ledger: Ledger, follow_ups: Ma
 async def with_progress(
     orchestrator: Orchestrator, ledger: Ledger, follow_ups: Mapping[str, Run]
 ) -> RunStatus:
-    """Its status, with the counts of the maps that are under way."""
+    """Its status, with the counts of the maps that are under way, or were when it was stopped."""
     status = await full_status(orchestrator, ledger, follow_ups)
     steps, advice = dict(status.steps), None
     for step in ledger.manifest.steps:
         notes = newest_notes(attempts(ledger.run, step.reference))
-        if steps[step.name].state == "running" and "round" in notes:
+        is_running = steps[step.name].state == "running"
+        if "round" in notes and (is_running or steps[step.name].state == "unknown"):
             with suppress(NotFound):
                 round = Round(await orchestrator.run(notes["round"]))
                 left = sum(len(batch.left) for batch in round.batches() if batch.progress.trouble)
-                failures, trouble = tuple(round.failures()), None
-                if left and failures:
+                failures, trouble = tuple(round.failures()), None if is_running else steps[step.name].reason
+                if is_running and left and failures:
                     first = f"{failures[0]['label']}: {failures[0]['reason']}"
                     trouble, advice = f"{counted(left, 'part')} to try again. {first}", while_retrying(ledger)
                 steps[step.name] = replace(
@@ -191,7 +192,7 @@ async def wait_for(orchestrator: Orchestrator, workflow_id: str, *, longest_paus
             if is_going:
                 busy = heard
             elif not awaits_rollback(ledger) or heard - busy > ROLLBACK_GRACE:
-                return await full_status(orchestrator, ledger, follow_ups)
+                return await with_progress(orchestrator, ledger, follow_ups)
         await asyncio.sleep(min(0.02 + (now() - began) / 15, longest_pause))
 
 
