@@ -70,9 +70,8 @@ async def _definitions(orchestrator: Orchestrator, code: Definitions) -> tuple[S
         for name in code.watched
         if not await watchers_of(orchestrator, name)
     ]
-    if warnings:
-        return "warning", " ".join(warnings)
-    return "ok", f"{len(taskdefs) + len(workflows)} checked, and each is registered as the code has it."
+    found = f"{len(taskdefs) + len(workflows)} checked, and each is registered as the code has it."
+    return "warning" if warnings else "ok", " ".join([found, *warnings])
 
 
 def _agrees(ours: object, theirs: object) -> bool:

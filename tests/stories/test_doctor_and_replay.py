@@ -72,7 +72,8 @@ def test_doctor_compares_workflows_too(conductor, perago):
 
     status, detail = findings(perago("doctor", "workers", "--json", env=conductor.env))["definitions"]
 
-    assert (status, detail.split()[0]) == ("ok", str(len(list((CHECKOUT / "taskdefs").iterdir()))))
+    assert (status, detail.split()[0]) == ("warning", str(len(list((CHECKOUT / "taskdefs").iterdir()))))
+    assert detail.partition("has it. ")[2].startswith("Nothing watches for sales.daily")
 
 
 def test_doctor_refuses_a_lakefs_that_cannot_squash(lakefs, perago, proxy):
