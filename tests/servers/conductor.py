@@ -39,6 +39,8 @@ PROPERTIES = {
 }
 POSTGRES = {
     "conductor.db.type": "postgres",
+    # A refresh can put back a TaskDef that a test has just replaced. One server needs none.
+    "conductor.postgres.taskDefCacheRefreshInterval": "86400",
     "conductor.queue.type": "postgres",
     "conductor.external-payload-storage.type": "postgres",
     "conductor.indexing.enabled": "true",
