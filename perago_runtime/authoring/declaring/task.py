@@ -124,7 +124,7 @@ def task(fn: F | None = None, /, **options: Any) -> F | Callable[[F], F]:
     scope = sys._getframe(1).f_locals
 
     def declare(fn: F) -> F:
-        setattr(fn, _ATTRIBUTE, replace(_define(fn, arguments, scope), declarer=being_imported()))
+        setattr(fn, _ATTRIBUTE, _define(fn, arguments, scope, being_imported()))
         return fn
 
     return declare if fn is None else declare(fn)
@@ -146,7 +146,9 @@ def definition_of(fn: Callable[..., Any] | TaskDefinition) -> TaskDefinition:
     return definition if definition.fn is fn else replace(definition, fn=fn)
 
 
-def _define(fn: Callable[..., Any], arguments: _Arguments, scope: Mapping[str, Any]) -> TaskDefinition:
+def _define(
+    fn: Callable[..., Any], arguments: _Arguments, scope: Mapping[str, Any], declarer: Place | None = None
+) -> TaskDefinition:
     if isinstance(fn, str):
         raise TaskDefinitionError(f"Pass a task's name by keyword: @task(name={fn!r}).")
     if not callable(fn) or inspect.ismethod(fn) or not inspect.isfunction(inspect.unwrap(fn)):
@@ -176,6 +178,7 @@ def _define(fn: Callable[..., Any], arguments: _Arguments, scope: Mapping[str, A
             version=arguments.version,
             code=tuple(arguments.code),
             captured=captured(fn) if arguments.workspace and arguments.workspace.derived else "",
+            declarer=declarer,
         )
         _check_places(definition)
         return definition

@@ -65,15 +65,13 @@ class Places:
 
     def literal_braces(self, filled: Sequence[str]) -> str | None:
         """A warning, if it has other fields than those that are filled in."""
-        name = next((name for name in self.fields() if name not in filled), None)
-        return (
-            None
-            if name is None
-            else (
-                f"{{{name}}} names no field of its params, so it stays as it is, braces and all. "
-                "To have it filled in, declare that field in the params' type."
-            )
-        )
+        for name in self.fields():
+            if name not in filled:
+                return (
+                    f"{{{name}}} names no field of its params, so it stays as it is, braces and all. "
+                    "To have it filled in, declare that field in the params' type."
+                )
+        return None
 
     def filled(self, values: Mapping[str, str]) -> Places:
         """Braces that have no value stay as they are."""
