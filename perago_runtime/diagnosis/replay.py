@@ -53,6 +53,8 @@ class Replayed:
     error: PeragoError | None = None
     files: Sequence[FileChange] = ()
     part: str | None = None
+    fields: str | None = None
+    """Of a task that is no map, the params that fill its templates."""
 
 
 async def replay(
@@ -114,6 +116,8 @@ async def replay(
                 if task.is_for_pipelines or order
                 else Filled(templates.places, {})
             )
+            if one.filled.values and not order:
+                replayed = replace(replayed, fields=label(one.filled.values))
             await reader.pin_today(one.filled.places.inputs, source.location if source else None)
             await look_up([one], reader, derived=templates.derived, with_results=False)
             edits = (await desk.make(one, params, call)).edits

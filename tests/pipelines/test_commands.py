@@ -181,6 +181,33 @@ def test_a_part_that_waits_for_another_try_is_shown_and_replayed(perago):
     assert "Then: FAILED, task_exception: KeyError" in perago("replay", run).stdout
 
 
+def test_a_lone_task_is_named_by_the_params_in_its_paths_and_by_no_other(perago):
+    write(SOURCE.replace("day: str", "day: str\n        token: str = ''"))
+    commit({"raw/2/a": "bad"})
+    params = (f'{{"day": "{day}", "token": "hunter2"}}' for day in "12")
+    ids = [perago("run", "job.py:clean", "--params", each, "--json").json["id"] for each in params]
+
+    said = [perago(*command).stdout for command in (["status"], ["status", ids[1]], ["replay", ids[1]])]
+    listed = perago("status", "--json")
+
+    assert "job.clean (day=1)" in said[0] and "job.clean (day=2)" in said[0]
+    assert said[1].startswith("failed: job.clean (day=2), run ") and "attempt 1 for day=2" in said[2]
+    assert [each["fields"] for each in listed.json] == [{"day": "2"}, {"day": "1"}]
+    assert "hunter2" not in "".join([*said, listed.stdout, perago("status", ids[1], "--json").stdout])
+
+
+def test_a_cancel_tells_of_the_hold_on_the_queue_only_for_the_run_that_had_the_turn(perago):
+    write(SOURCE.replace("atomic=True", "max_runs=1").replace('TaskTerminalError("A bad file.")', "KeyError"))
+    commit({"raw/2/a": "bad"})
+    perago("register", "job.py")
+    perago.spawn("start", "job.py", "--embedded")
+    going, queued = (perago("submit", "job.py", "--key", key).stdout.strip() for key in ("mon", "tue"))
+    eventually(lambda: "the next may start within 15 s" in perago("status", going).stdout, 60)
+
+    assert "daily (mon)" in perago("status").stdout
+    assert ["up to 15 s" in perago("cancel", run).stderr for run in (queued, going)] == [False, True]
+
+
 def test_a_replay_asks_for_a_target_where_it_cannot_tell(perago):
     commit({"raw/2/a": "bad"})
     run = perago("run", "job.py", "--json").json["id"]

@@ -1,5 +1,6 @@
 """Chromium goes through the pages, with markup in every name, reason and file."""
 
+import json
 import os
 import shlex
 import subprocess
@@ -191,6 +192,19 @@ def test_a_failed_part_has_its_output_and_a_command_that_replays_it(site, page):
     command = page.locator("code", has_text="perago replay").inner_text()
     replayed = site.do(*shlex.split(command)[1:])
     assert (replayed.returncode, f"Now:  failed, task_terminal: {HTML}" in replayed.stdout) == (1, True)
+
+
+def test_a_lone_task_is_named_by_its_fields_and_a_workflow_by_its_key(site, page):
+    params = json.dumps({"name": f"bad {MARKUP}", "token": "hunter2"})
+    id = site.submit("shout", "--on", site.on, "--params", params, "--wait")
+
+    page.goto("/?state=failed")
+    link = page.get_by_role("link", name=id[:8])
+    assert f"name=bad {MARKUP}" in page.locator("td", has=link).inner_text()
+    link.click()
+    assert f"for name=bad {MARKUP}" in text(page) and "hunter2" not in page.content()
+    page.goto(f"/?workflow={site.name}.saga")
+    assert HTML[:40] in page.locator("td.name code").inner_text()
 
 
 def test_a_file_has_its_lineage_and_is_shown_as_text(site, page):

@@ -144,6 +144,7 @@ def _print_json(replayed: replaying.Replayed) -> None:
 def _print_words(replayed: replaying.Replayed) -> None:
     original, reason = replayed.original, _original_reason(replayed)
     which = f"the part {replayed.part}" if replayed.part else f"attempt {original.retry + 1}"
+    which += f" for {replayed.fields}" if replayed.fields else ""
     say(f"{original.name}, {which} (task id {original.id})")
     say(f"Then: {original.status}" + (f", {reason}" if reason else ""))
     say(f"Now:  failed, {replayed.error.describe()}" if replayed.error else "Now:  finished")

@@ -75,7 +75,7 @@ async def _list(
         print_json(list(map(listed, runs)))
     elif runs:
         rows = [
-            (str(r.id), r.state, str(r.name), _started(r), duration(r.seconds), _brief(r.reason or ""))
+            (str(r.id), r.state, _title(r), _started(r), duration(r.seconds), _brief(r.reason or ""))
             for r in runs
         ]
         print("\n".join(table([("ID", "STATE", "NAME", "STARTED", "TIME", "REASON"), *rows], colour=True)))
@@ -98,7 +98,7 @@ def _list_cases(cases: list[Case], limit: int, as_json: bool) -> None:
 
 async def _draw(run: RunStatus, orchestrator: Orchestrator) -> None:
     print(in_colour(run.state), end="")
-    say(f": {run.name}, run {run.id}")
+    say(f": {_title(run) if run.fields else run.name}, run {run.id}")
     took = f", took {duration(run.seconds)}" if run.seconds is not None else ""
     where = run.workspace
     facts = {
@@ -116,6 +116,10 @@ async def _draw(run: RunStatus, orchestrator: Orchestrator) -> None:
         say(failure_lines(failure))
     if run.advice:
         say(f"\n{run.advice}")
+
+
+def _title(run: RunStatus) -> str:
+    return f"{run.name} ({_brief(run.which)})" if run.which else str(run.name)
 
 
 def _brief(reason: str) -> str:

@@ -15,6 +15,7 @@ from perago_runtime.ports.orchestrator import Orchestrator
 from perago_runtime.workflows.runs import attention
 from perago_runtime.workflows.runs.finding import find_run
 from perago_runtime.workflows.runs.status import status_of, wait_for
+from perago_runtime.workflows.runs.turns import LINGER_SECONDS
 from perago_runtime.workflows.steering import control, retrying
 from perago_runtime.workflows.steering.signals import send_signal
 
@@ -60,7 +61,11 @@ async def cancel(
     """
     async with open_backends(embedded=embedded) as backends:
         orchestrator, run_id = await find_run(run_id, backends)
-        await control.cancel(orchestrator, run_id)
+        if await control.cancel(orchestrator, run_id):
+            note(
+                f"The next run in its queue waits for any rollback, and up to {LINGER_SECONDS} s for a "
+                "function that was cut off to stop."
+            )
         if not wait:
             await _report(orchestrator, run_id, "cancelled the run", as_json)
             return 0

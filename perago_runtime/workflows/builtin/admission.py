@@ -15,13 +15,11 @@ from perago_runtime.workflows.runs.attention import was_dismissed
 from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, attempts, decision, was_cut_off
 from perago_runtime.workflows.runs.records import fetch_runs, follow_ups_of, read_ledger, subject_of
 from perago_runtime.workflows.runs.status import awaits_rollback, is_busy, state_of
-from perago_runtime.workflows.runs.turns import age, take_turn, turn_name
+from perago_runtime.workflows.runs.turns import LINGER_SECONDS, age, take_turn, turn_name
 from perago_runtime.workflows.steering import retrying
 from perago_runtime.workflows.steering.control import start_rollback
 
 SCHEDULED = "_startedByScheduler"
-LINGER_SECONDS = 15
-"""For which a run that has ended keeps its turn, if a function may still be going or a rollback be due."""
 
 
 async def await_turn(order: Order, name: str, limit: int) -> None:

@@ -10,6 +10,7 @@ from perago_runtime.workflows.manifest import OPEN
 from perago_runtime.workflows.runs.ledger import Ledger, attempts, cause, code_of
 from perago_runtime.workflows.runs.records import subject_of
 from perago_runtime.workflows.runs.step_status import StepStatus, newest_notes
+from perago_runtime.workflows.runs.turns import LINGER_SECONDS
 
 _LASTING = {
     "head_moved": "Others changed the branch, so a retry would fail too. Submit a new run.",
@@ -76,7 +77,7 @@ def next_step(state: str, ledger: Ledger, steps: Mapping[str, StepStatus]) -> st
 
 
 def while_retrying(ledger: Ledger) -> str:
-    gain = ", and lets a run that is queued behind it start" if ledger.manifest.max_runs else ""
+    gain = f", and the next may start within {LINGER_SECONDS} s" if ledger.manifest.max_runs else ""
     cancel = f"`perago cancel {ledger.run.id}`"
     return (
         f"Each try reads the same files. If those are the cause, {cancel} ends the run{gain}. If the code "

@@ -61,7 +61,8 @@ async def newest_runs(
 
 
 def listed(run: RunStatus) -> dict[str, object]:
-    return {key: getattr(run, key) for key in ("id", "state", "name", "started", "seconds", "reason")}
+    keys = "id", "state", "name", "started", "seconds", "reason", "key", "fields"
+    return {key: getattr(run, key) for key in keys}
 
 
 async def orphans(orchestrator: Orchestrator, repository: str) -> AsyncGenerator[Ledger, None]:

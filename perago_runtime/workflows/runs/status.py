@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Literal, TypeAlias
 
+from perago_runtime.authoring.places.filling import label
 from perago_runtime.errors import NotFound, Unavailable
 from perago_runtime.ports.clock import now
 from perago_runtime.ports.orchestrator import OPEN_RUN, Json, Orchestrator, Run
@@ -61,6 +62,7 @@ class RunStatus:
         advice: What a person can do next, if anything.
         publication: An atomic workflow's one commit.
         rollbacks: The ids of its rollbacks in Conductor, oldest first.
+        fields: Of a lone task's params, those that fill its templates. Others may hold secrets.
     """
 
     id: str | None
@@ -78,6 +80,12 @@ class RunStatus:
     rollbacks: tuple[str, ...] = ()
     key: str | None = None
     labels: Mapping[str, str] = field(default_factory=dict)
+    fields: Json = field(default_factory=dict)
+
+    @property
+    def which(self) -> str:
+        """What tells it from the other runs of its name, if anything."""
+        return label(self.fields) if self.fields else self.key or ""
 
 
 def state_of(ledger: Ledger) -> State:
@@ -107,6 +115,7 @@ def run_status(ledger: Ledger, follow_ups: Mapping[str, Run]) -> RunStatus:
     reason = {"rollback_failed": _rollback_failure(ledger, steps), "skipped": run.reason}.get(state, why)
     if state == "finished":
         reason = out_of_reach(run.output)
+    params = if_readable(run.input).get("params") or {}
     return RunStatus(
         run.id,
         state,
@@ -123,6 +132,7 @@ def run_status(ledger: Ledger, follow_ups: Mapping[str, Run]) -> RunStatus:
         rollbacks=tuple(each.id for each in ledger.rollbacks),
         key=Wishes.of(run).key,
         labels=Wishes.of(run).labels,
+        fields={name: params[name] for name in ledger.manifest.fields if name in params},
     )
 
 

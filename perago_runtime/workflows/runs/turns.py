@@ -32,6 +32,8 @@ CLAIM_SECONDS = 90
 LISTING_PATIENCE = 120
 """Seconds. On Redis a roster is read through Elasticsearch, which may refresh only every 30."""
 RIVAL_PATIENCE = 15.0
+LINGER_SECONDS = 15
+"""For which a run that has ended keeps its turn, if a function may still be going or a rollback be due."""
 
 UNLISTED = (
     "Conductor does not find runs by their correlation id, so one rollback cannot rule out another. "

@@ -18,8 +18,11 @@ from perago_runtime.workflows.runs.turns import Roster, turn_name
 CANCELLED = "cancelled: Somebody cancelled the run."
 
 
-async def cancel(orchestrator: Orchestrator, workflow_id: str) -> None:
-    """Stop a run and have it compensated. Doing so again, or after it has failed, adds nothing."""
+async def cancel(orchestrator: Orchestrator, workflow_id: str) -> bool:
+    """Stop a run and have it compensated. Doing so again, or after it has failed, adds nothing.
+
+    Says whether it had a turn, which others may be waiting for.
+    """
     ledger = await steerable(orchestrator, workflow_id)
     for queued in ledger.retries:
         await orchestrator.terminate(queued.id, CANCELLED)
@@ -35,6 +38,7 @@ async def cancel(orchestrator: Orchestrator, workflow_id: str) -> None:
         await stop(orchestrator, workflow_id)
     elif awaits_rollback(ledger):
         await start_late_rollback(orchestrator, ledger)
+    return bool(ledger.manifest.max_runs) and ledger.run.status in OPEN_RUN and not ledger.is_queued
 
 
 async def stop(orchestrator: Orchestrator, workflow_id: str) -> None:
