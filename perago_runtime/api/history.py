@@ -5,12 +5,13 @@ from __future__ import annotations
 import weakref
 from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
+from functools import cached_property
 
 from perago_runtime.backends.choose import Backends
-from perago_runtime.execution.bridge import Bridge
 from perago_runtime.ports.names import Location
 from perago_runtime.settings import Settings, load_settings
 from perago_runtime.telemetry.logs import LogObserver
+from perago_runtime.threads import SideLoop
 from perago_runtime.upkeep.history import HistoryEntry, read_history
 
 
@@ -25,21 +26,23 @@ def history(location: str) -> Iterator[HistoryEntry]:
 
 class _Blocking(Iterator[HistoryEntry]):
     def __init__(self, entries: AsyncGenerator[HistoryEntry, None]) -> None:
-        self._entries = entries
-        self._bridge = Bridge()
-        # For an iterator that is dropped half read. At exit too, this runs while threads still do.
-        self._close = weakref.finalize(self, _close, entries, self._bridge)
+        self._entries, self._loop = entries, SideLoop()
+
+    @cached_property
+    def _close(self) -> weakref.finalize[..., _Blocking]:
+        """For an iterator that is dropped half read. At exit too, this runs while threads still do."""
+        return weakref.finalize(self, _close, self._entries, self._loop)
 
     def __next__(self) -> HistoryEntry:
-        if self._close.alive and (entry := self._bridge.call(anext(self._entries, None))):
+        if self._close.alive and (entry := self._loop.call(anext(self._entries, None))):
             return entry
         self._close()
         raise StopIteration
 
 
-def _close(entries: AsyncGenerator[HistoryEntry, None], bridge: Bridge) -> None:
-    with bridge:
-        bridge.call(entries.aclose())
+def _close(entries: AsyncGenerator[HistoryEntry, None], loop: SideLoop) -> None:
+    with loop:
+        loop.call(entries.aclose())
 
 
 async def _entries(location: Location, settings: Settings) -> AsyncGenerator[HistoryEntry, None]:

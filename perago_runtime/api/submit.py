@@ -11,9 +11,9 @@ from perago_runtime.authoring.codecs.values import ParamsCodec
 from perago_runtime.authoring.declaring.task import definition_of
 from perago_runtime.authoring.declaring.workflow import Workflow
 from perago_runtime.backends.choose import Backends
-from perago_runtime.execution.bridge import Bridge
 from perago_runtime.ports.wishes import Wishes
 from perago_runtime.settings import Settings, load_settings
+from perago_runtime.threads import SideLoop
 from perago_runtime.workflows.runs.status import RunStatus, status_of, wait_for
 from perago_runtime.workflows.steering import control, retrying
 from perago_runtime.workflows.steering.program import (
@@ -122,5 +122,5 @@ def _call(settings: Settings, work: Callable[[Backends], Awaitable[T]]) -> T:
         async with Backends(settings) as backends:
             return await work(backends)
 
-    with Bridge() as bridge:
-        return bridge.call(connected())
+    with SideLoop() as loop:
+        return loop.call(connected())

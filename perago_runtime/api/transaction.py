@@ -16,7 +16,6 @@ from perago_runtime.authoring.declaring.controls import PublishBudget
 from perago_runtime.authoring.declaring.specs import WorkspaceSpec
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import PeragoError, UsageError
-from perago_runtime.execution.bridge import Bridge
 from perago_runtime.execution.open_files import OpenFiles
 from perago_runtime.ports.names import Location
 from perago_runtime.protocol.publishing.head_fence import HeadFence
@@ -24,14 +23,14 @@ from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.settings import load_settings
 from perago_runtime.telemetry.logs import LogObserver
-from perago_runtime.threads import on_disk
+from perago_runtime.threads import SideLoop, on_disk
 from perago_runtime.workspace.disk import remove
 from perago_runtime.workspace.filled_folder import Folder
 from perago_runtime.workspace.folders import Folders
 
 
 class _Abandoned(Exception):
-    """Stands for the block's own exception, which must not cross to the bridge's loop."""
+    """Stands for the block's own exception, which must not cross to the side loop."""
 
 
 class Transaction:
@@ -76,21 +75,21 @@ class Transaction:
         await self._end(publishing=publishing)
 
     def __enter__(self) -> Self:
-        bridge = Bridge()
+        loop = SideLoop()
         try:
-            bridge.call(self.__aenter__())
+            loop.call(self.__aenter__())
         except BaseException:
-            bridge.close()
+            loop.close()
             raise
-        self._bridge = bridge
+        self._loop = loop
         return self
 
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
-        with self._bridge:
+        with self._loop:
             self._let_go(publishing=(publishing := kind is None and not self._is_given_up))
-            self._bridge.call(self._end(publishing=publishing))
+            self._loop.call(self._end(publishing=publishing))
 
     def rollback(self) -> None:
         """Publish nothing when the block ends, whatever is done in the folder until then."""

@@ -26,11 +26,16 @@ RETRY_SECONDS = 45.0
 """No new try starts after this long."""
 
 
+class ServerError(Unavailable):
+    """The server itself was reached, and could not do this."""
+
+
 class Throttled(Unavailable):
     """The server asked us to slow down, perhaps saying for how long."""
 
-    def __init__(self, reason: str, retry_after: str | None = None) -> None:
+    def __init__(self, reason: str, retry_after: str | None = None, status: int = 503) -> None:
         super().__init__(reason)
+        self.status = status
         self.retry_after = min(_seconds(retry_after or ""), 60.0)
 
 

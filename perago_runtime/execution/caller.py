@@ -12,9 +12,9 @@ from concurrent.futures import Future
 from typing import Any, TypeVar
 
 from perago_runtime.authoring.declaring.task import TaskDefinition
-from perago_runtime.execution.bridge import Bridge
 from perago_runtime.execution.call import Call, FunctionFailed, Listener, perform
 from perago_runtime.execution.pool import Children
+from perago_runtime.threads import SideLoop
 
 T = TypeVar("T")
 
@@ -36,7 +36,7 @@ class CallerRunner:
 
     def serve(self, main: Awaitable[T]) -> T:
         """Run `main` to its end in the background, and make its calls here."""
-        with Bridge() as bridge, bridge.running(main) as outcome:
+        with SideLoop() as loop, loop.running(main) as outcome:
             outcome.add_done_callback(lambda _: self._inbox.put(None))
             while request := self._inbox.get():
                 request()

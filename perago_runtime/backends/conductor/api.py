@@ -15,6 +15,7 @@ from yarl import URL
 from perago_runtime.backends.conductor.token import Token
 from perago_runtime.backends.network import (
     CONNECT_SECONDS,
+    ServerError,
     Throttled,
     proxy_for,
     query_string,
@@ -43,10 +44,6 @@ class Reply(NamedTuple):
 
 class NotSent(Unavailable):
     """There was no connection, so the request was not carried out."""
-
-
-class ServerError(Unavailable):
-    """Conductor itself answered, and said what went wrong."""
 
 
 class _TokenRefused(Unauthorized):

@@ -9,8 +9,8 @@ from contextlib import aclosing, suppress
 from datetime import datetime
 from typing import Any
 
-from perago_runtime.backends.conductor.api import Api, ServerError
-from perago_runtime.backends.network import retrying
+from perago_runtime.backends.conductor.api import Api
+from perago_runtime.backends.network import ServerError, retrying
 from perago_runtime.errors import PeragoError, Rejected, Unauthorized
 from perago_runtime.ports.orchestrator import Json, Run, RunSummary, note_definition
 

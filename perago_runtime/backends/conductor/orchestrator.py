@@ -9,10 +9,10 @@ from contextlib import suppress
 from urllib.parse import quote
 
 from perago_runtime.backends.conductor import index
-from perago_runtime.backends.conductor.api import Api, NotSent, ServerError
+from perago_runtime.backends.conductor.api import Api, NotSent
 from perago_runtime.backends.conductor.offloaded import Payloads
 from perago_runtime.backends.documents import read_delivery, read_run, read_task, task_result, task_to_domain
-from perago_runtime.backends.network import Throttled
+from perago_runtime.backends.network import ServerError, Throttled
 from perago_runtime.errors import NotFound, Rejected, Unauthorized, Unavailable
 from perago_runtime.ports.clock import now
 from perago_runtime.ports.orchestrator import (

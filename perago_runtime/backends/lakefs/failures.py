@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from urllib.parse import urlsplit
 
 from perago_runtime.authoring.places.area import ACTIONS
-from perago_runtime.backends.network import Throttled, unreachable
+from perago_runtime.backends.network import ServerError, Throttled, unreachable
 from perago_runtime.errors import NotFound, PeragoError, Rejected, Unauthorized, Unavailable
 from perago_runtime.ports.hook import STALE_HEAD
 from perago_runtime.ports.private_branches import PREFIX
@@ -45,10 +45,6 @@ class Gone(NotFound):
         )
 
 
-class ServerError(Unavailable):
-    """lakeFS was reached, and could not do this."""
-
-
 @dataclass(frozen=True, slots=True)
 class Failures:
     url: str
@@ -65,7 +61,7 @@ class Failures:
                 "LAKECTL_CREDENTIALS_ACCESS_KEY_ID and LAKECTL_CREDENTIALS_SECRET_ACCESS_KEY."
             )
         if status in (429, 503):
-            return Busy(self.no_answer(f"HTTP {status}").reason, retry_after, status)
+            return Throttled(self.no_answer(f"HTTP {status}").reason, retry_after, status)
         if message and (rule := _rule(status, message)):
             reason = f"lakeFS said: {message}. {rule} The request was for {subject}."
             return Refusal(reason, status, message, terminal=True)
@@ -78,12 +74,6 @@ class Failures:
             return NotFound(f"lakeFS cannot find {subject} ({message}). Check the name, or create it first.")
         message = message or "no reason given"
         return Refusal(f"lakeFS refused a request for {subject} (HTTP {status}): {message}", status, message)
-
-
-class Busy(Throttled):
-    def __init__(self, reason: str, retry_after: str | None, status: int) -> None:
-        super().__init__(reason, retry_after)
-        self.status = status
 
 
 class StorageFailure(Unavailable):
@@ -111,10 +101,10 @@ class StorageFailures(Failures):
         return StorageBusy(failure.reason, retry_after) if status in (429, 503) else failure
 
 
-def merge_failure(error: Refusal | Busy, target: str) -> PeragoError:
+def merge_failure(error: Refusal | Throttled, target: str) -> PeragoError:
     if error.status in (423, 429):  # lakeFS before 1.64.1 says 423 for 429.
         return MergeBusy(f"lakeFS is too busy to merge into {target}.")
-    if isinstance(error, Busy):  # After a 503 the merge may have been stored all the same.
+    if isinstance(error, Throttled):  # After a 503 the merge may have been stored all the same.
         return error
     if error.status == 412 and STALE_HEAD in error.message:
         return StaleHead(f"The head of {target} is not the one that this merge was made for.")

@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 from urllib.parse import quote
 
-from perago_runtime.backends.lakefs.failures import Busy, Refusal, merge_failure
+from perago_runtime.backends.lakefs.failures import Refusal, merge_failure
 from perago_runtime.backends.lakefs.globs import rule_matches
 from perago_runtime.backends.lakefs.http import Http, timeouts
 from perago_runtime.backends.lakefs.objects import read_entry
@@ -19,13 +19,13 @@ from perago_runtime.backends.lakefs.transfers.channel import Channel, Tuning
 from perago_runtime.backends.lakefs.transfers.copy import copy
 from perago_runtime.backends.lakefs.transfers.delete import delete
 from perago_runtime.backends.lakefs.transfers.download import download
-from perago_runtime.backends.lakefs.transfers.side_loop import SideLoop
 from perago_runtime.backends.lakefs.transfers.upload import upload
-from perago_runtime.backends.network import retrying
+from perago_runtime.backends.network import Throttled, retrying
 from perago_runtime.errors import NotFound, Rejected, UsageError
 from perago_runtime.ports.names import check_branch, check_repository
 from perago_runtime.ports.store import Commit, CommitId, Difference, Entry, LocalFile
 from perago_runtime.settings import Settings
+from perago_runtime.threads import SideLoop
 
 COMMIT_SECONDS = 600.0
 MERGE_SECONDS = 3600.0
@@ -44,6 +44,8 @@ class LakeFSStore:
         self._http = Http(url, *keys)
         tuning = tuning or Tuning()
         self._channel = Channel(Http(url, *keys, tuning.stall_seconds), settings.presign, tuning)
+        # There transfers read and write files directly, which is far quicker than a thread for each small
+        # file, and neither a slow disk nor thousands of requests delay a lease's heartbeat.
         self._loop = SideLoop()
 
     def repository(self, name: str) -> LakeFSRepository:
@@ -59,7 +61,8 @@ class LakeFSStore:
 
     async def close(self) -> None:
         await self._http.close()
-        await self._loop.close(self._channel.http.close)
+        with self._loop:
+            await self._loop.run(self._channel.close())
 
 
 class LakeFSRepository:
@@ -149,16 +152,16 @@ class LakeFSRepository:
         return await retrying(get)
 
     async def download(self, commit: CommitId, files: Mapping[str, Entry]) -> None:
-        await self._loop.run(lambda: download(self._channel, self.name, commit, files))
+        await self._loop.run(download(self._channel, self.name, commit, files))
 
     async def upload(self, branch: str, files: Mapping[str, LocalFile | bytes]) -> dict[str, str]:
-        return await self._loop.run(lambda: upload(self._channel, self.name, branch, files))
+        return await self._loop.run(upload(self._channel, self.name, branch, files))
 
     async def copy(self, source: CommitId, keys: Collection[str], branch: str) -> None:
-        await self._loop.run(lambda: copy(self._channel, self.name, source, keys, branch))
+        await self._loop.run(copy(self._channel, self.name, source, keys, branch))
 
     async def delete(self, branch: str, keys: Collection[str]) -> None:
-        await self._loop.run(lambda: delete(self._channel, self.name, branch, list(keys)))
+        await self._loop.run(delete(self._channel, self.name, branch, list(keys)))
 
     async def commit(self, branch: str, message: str, metadata: Mapping[str, str] | None = None) -> CommitId:
         path = f"{self._root}/branches/{branch}/commits"
@@ -177,7 +180,7 @@ class LakeFSRepository:
             reply = await self._http.json(
                 "POST", path, self._branch(branch), json=body, timeout=timeouts(MERGE_SECONDS)
             )
-        except (Refusal, Busy) as error:
+        except (Refusal, Throttled) as error:
             raise merge_failure(error, f"{self.name}/{branch}") from None
         if not isinstance(reply, dict) or not reply.get("reference"):
             raise self._http.failures.no_answer("the reply to a merge names no commit")

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
-from perago_runtime.backends.lakefs.failures import Gone, Refusal, ServerError, StorageFailure
-from perago_runtime.backends.lakefs.http import STALL_SECONDS, Http
+from aiohttp import ClientResponse
+
+from perago_runtime.backends.lakefs.failures import Gone, Refusal, StorageFailure
+from perago_runtime.backends.lakefs.http import STALL_SECONDS, Http, Query
 from perago_runtime.backends.lakefs.transfers.pace import Pace
+from perago_runtime.backends.network import ServerError
 from perago_runtime.errors import NotFound, Rejected, Unauthorized, UsageError
 from perago_runtime.text import is_older
 
@@ -59,31 +64,20 @@ class Channel:
         self._storage_ids: dict[str, str] = {}
         self._detour_until: dict[str, float] = {}
 
-    async def call(self, method: str, path: str, subject: str, **options: Any) -> Any:
-        """A request to lakeFS that is safe to repeat."""
-        return await self.pace.send(lambda: self.http.json(method, path, subject, **options))
-
-    async def sign(self, method: str, path: str, subject: str, field: str, **options: Any) -> Any:
-        """Ask lakeFS, once, for direct access. It may offer that and yet lack the right to sign."""
-        try:
-            found = await self.http.json(method, path, subject, **options)
-            if isinstance(found, dict) and found.get(field):
-                return found
-            cause = "its reply has no URL."
-        except (ServerError, Refusal, NotFound) as error:
-            if isinstance(error, Gone | Refusal) and error.terminal:
-                raise
-            cause = error.reason
-        raise StorageFailure(
-            f"lakeFS did not presign {subject}: {cause} If it never can, set PERAGO_PRESIGN=never."
-        )
+    async def close(self) -> None:
+        """On the transfers' own loop, where it ends any that is still under way."""
+        if others := asyncio.all_tasks() - {asyncio.current_task()}:
+            for task in others:
+                task.cancel()
+            await asyncio.wait(others)
+        await self.http.close()
 
     async def storage(self, repository: str) -> Storage:
         try:
-            config = self._config = self._config or await self.call("GET", "/config", "its configuration")
+            config = self._config = self._config or await self._get("/config", "its configuration")
             offered = config.get("storage_config_list") or [config.get("storage_config") or {}]
             if len(offered) > 1 and repository not in self._storage_ids:
-                about = await self.call("GET", f"/repositories/{repository}", f"repository {repository}")
+                about = await self._get(f"/repositories/{repository}", f"repository {repository}")
                 self._storage_ids[repository] = about.get("storage_id") or ""
         except (Unauthorized, NotFound, Rejected):  # Keys may be good for objects alone.
             return Storage()
@@ -127,11 +121,57 @@ class Channel:
                     self._detour_until[storage.id] = time.monotonic() + DETOUR_SECONDS
         return await via()
 
+    async def _get(self, path: str, subject: str) -> Any:
+        return await self.pace.send(lambda: self.http.json("GET", path, subject))
+
     def _pays(self, size: int) -> bool:
         return size >= self.tuning.direct_from if self._presign == "auto" else self._presign == "always"
 
     def _is_avoided(self, storage: Storage) -> bool:
         return time.monotonic() < self._detour_until.get(storage.id, 0.0)
+
+
+@dataclass(frozen=True, slots=True)
+class Remote:
+    """A key on a branch or in a commit, and the requests about it. Their paths start after the ref."""
+
+    channel: Channel
+    repository: str
+    ref: str
+    key: str
+
+    def __str__(self) -> str:
+        return f"{self.key!r} in {self.repository}"
+
+    def open(
+        self, method: str, path: str, query: Query | None = None, **options: Any
+    ) -> AbstractAsyncContextManager[ClientResponse]:
+        kind = "refs" if method == "GET" and path.startswith("objects") else "branches"
+        path, query = f"/repositories/{self.repository}/{kind}/{self.ref}/{path}", query or {}
+        return self.channel.http.open(method, path, str(self), query={"path": self.key, **query}, **options)
+
+    async def once(self, method: str, path: str, **options: Any) -> Any:
+        async with self.open(method, path, **options) as reply:
+            return self.channel.http.parse(await reply.read())
+
+    async def call(self, method: str, path: str, **options: Any) -> Any:
+        """A request that is safe to repeat."""
+        return await self.channel.pace.send(lambda: self.once(method, path, **options))
+
+    async def sign(self, method: str, path: str, field: str, **options: Any) -> Any:
+        """Ask lakeFS, once, for direct access. It may offer that and yet lack the right to sign."""
+        try:
+            found = await self.once(method, path, **options)
+            if isinstance(found, dict) and found.get(field):
+                return found
+            cause = "its reply has no URL."
+        except (ServerError, Refusal, NotFound) as error:
+            if isinstance(error, Gone | Refusal) and error.terminal:
+                raise
+            cause = error.reason
+        raise StorageFailure(
+            f"lakeFS did not presign {self}: {cause} If it never can, set PERAGO_PRESIGN=never."
+        )
 
 
 class PresignedUrl:

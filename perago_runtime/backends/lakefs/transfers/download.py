@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from aiohttp import ClientResponse
 
 from perago_runtime.backends.lakefs.failures import Failures, StorageFailure, StorageFailures
-from perago_runtime.backends.lakefs.transfers.channel import Channel, PresignedUrl, Storage, spans
+from perago_runtime.backends.lakefs.transfers.channel import Channel, PresignedUrl, Remote, Storage, spans
 from perago_runtime.errors import Rejected, Unavailable
 from perago_runtime.ports.clock import side_by_side
 from perago_runtime.ports.store import CommitId, Entry
@@ -22,11 +22,12 @@ from perago_runtime.workspace.progress import Meter
 async def download(channel: Channel, repository: str, commit: CommitId, files: Mapping[str, Entry]) -> None:
     sizes = [entry.size for entry in files.values()]
     storage = await channel.storage_for(repository, max(sizes, default=0))
-    objects = f"/repositories/{repository}/refs/{commit}/objects"
 
     async def fetch(file: tuple[str, Entry]) -> None:
         target, entry = file
-        await _Download(channel, objects, f"{entry.key!r} in {repository}", entry, target, meter).run(storage)
+        await _Download(channel, Remote(channel, repository, commit, entry.key), entry, target, meter).run(
+            storage
+        )
         meter.advance(files=1)
 
     with Meter("Downloading", len(files), sum(sizes)) as meter:
@@ -46,8 +47,7 @@ class _Rest:
 @dataclass(slots=True)
 class _Download:
     channel: Channel
-    objects: str
-    subject: str
+    remote: Remote
     entry: Entry
     target: str
     meter: Meter
@@ -93,28 +93,22 @@ class _Download:
             await self._persist(rest, lambda: url.use(lambda url: self._from_storage(url, rest)))
         except StorageFailure:
             # A store may answer 403 for an object that is gone. lakeFS says 410, which is raised from here.
-            query, first_byte = {"path": self.entry.key}, {"Range": "bytes=0-0"}
             with suppress(Unavailable, Rejected):
-                async with self.channel.http.open(
-                    "GET", self.objects, self.subject, query=query, headers=first_byte
-                ):
+                async with self.remote.open("GET", "objects", headers={"Range": "bytes=0-0"}):
                     pass
             raise
 
     async def _presign(self) -> str:
-        query = {"path": self.entry.key, "presign": "true", "user_metadata": "false"}
-        found = await self.channel.sign(
-            "GET", f"{self.objects}/stat", self.subject, "physical_address", query=query
-        )
+        query = {"presign": "true", "user_metadata": "false"}
+        found = await self.remote.sign("GET", "objects/stat", "physical_address", query=query)
         return str(found["physical_address"])
 
     def _from_lakefs(self, rest: _Rest) -> Awaitable[None]:
-        http, query = self.channel.http, {"path": self.entry.key}
-        request = http.open("GET", self.objects, self.subject, query=query, headers=self._headers(rest))
-        return self._receive(request, rest, http.failures)
+        request = self.remote.open("GET", "objects", headers=self._headers(rest))
+        return self._receive(request, rest, self.channel.http.failures)
 
     def _from_storage(self, url: str, rest: _Rest) -> Awaitable[None]:
-        request = self.channel.http.open_presigned("GET", url, self.subject, headers=self._headers(rest))
+        request = self.channel.http.open_presigned("GET", url, str(self.remote), headers=self._headers(rest))
         return self._receive(request, rest, StorageFailures(url))
 
     def _headers(self, rest: _Rest) -> dict[str, str]:
@@ -154,4 +148,4 @@ class _Download:
         rest.start = offset
 
     def _mismatch(self, failures: Failures) -> Unavailable:
-        return failures.no_answer(f"the reply for {self.subject} is not its {self.entry.size:,} listed bytes")
+        return failures.no_answer(f"the reply for {self.remote} is not its {self.entry.size:,} listed bytes")

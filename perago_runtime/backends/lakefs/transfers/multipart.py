@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from perago_runtime.backends.lakefs.http import timeouts
 from perago_runtime.backends.lakefs.objects import Labels
-from perago_runtime.backends.lakefs.transfers.channel import Channel, spans
+from perago_runtime.backends.lakefs.transfers.channel import Remote, spans
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.clock import side_by_side
 
@@ -22,15 +22,12 @@ _ABORT_SECONDS = 2.0
 
 
 class Multipart:
-    def __init__(self, channel: Channel, repository: str, branch: str, key: str) -> None:
-        self.subject = f"{key!r} in {repository}"
-        self.query = {"path": key}
-        self.path = f"/repositories/{repository}/branches/{branch}/staging/pmpu"
+    def __init__(self, remote: Remote) -> None:
+        self._remote = remote
+        self.path = "staging/pmpu"
         """Of the upload, once it has begun."""
         self.address: dict[str, str] = {}
         self.urls: list[str] = []
-        self._channel = channel
-        self._stat = f"/repositories/{repository}/refs/{branch}/objects/stat"
 
     async def make(
         self,
@@ -42,12 +39,10 @@ class Multipart:
         sign_all: bool = False,
     ) -> Any:
         """`send` takes a part's number and span, and returns its ETag. Returns the object's row."""
-        channel = self._channel
+        remote, channel = self._remote, self._remote.channel
         parts = list(enumerate(spans(size, max(part_size, -(-size // MAX_PARTS))), start=1))
-        query = {**self.query, "parts": len(parts) if sign_all else None}
-        begun = await channel.pace.send(
-            lambda: channel.sign("POST", self.path, self.subject, "upload_id", query=query)
-        )
+        query = {"parts": len(parts) if sign_all else None}
+        begun = await channel.pace.send(lambda: remote.sign("POST", self.path, "upload_id", query=query))
         self.path += "/" + quote(begun["upload_id"], safe="")
         self.address = {"physical_address": begun["physical_address"]}
         self.urls = begun.get("presigned_urls") or []
@@ -58,21 +53,17 @@ class Multipart:
         except BaseException:
             with suppress(PeragoError, TimeoutError):  # Parts that are left behind are paid for.
                 async with asyncio.timeout(_ABORT_SECONDS):
-                    await channel.http.json(
-                        "DELETE", self.path, self.subject, query=self.query, json=self.address
-                    )
+                    await remote.once("DELETE", self.path, json=self.address)
             raise
 
     async def _complete(self, details: dict[str, object]) -> Any:
-        http, body = self._channel.http, self.address | details
+        remote, body = self._remote, self.address | details
         try:
-            return await http.json(
-                "PUT", self.path, self.subject, query=self.query, json=body, timeout=timeouts(SERVER_SECONDS)
-            )
+            return await remote.once("PUT", self.path, json=body, timeout=timeouts(SERVER_SECONDS))
         except PeragoError:
             # This cannot be done twice, and it may be only the answer that was lost.
             with suppress(PeragoError):
-                found = await http.json("GET", self._stat, self.subject, query=self.query)
+                found = await remote.once("GET", "objects/stat")
                 if found["physical_address"] == self.address["physical_address"]:
                     return found
             raise

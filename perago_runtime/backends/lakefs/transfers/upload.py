@@ -10,7 +10,7 @@ from typing import Any
 from perago_runtime.backends.lakefs.failures import StorageFailures
 from perago_runtime.backends.lakefs.objects import Labels
 from perago_runtime.backends.lakefs.transfers.body import Body
-from perago_runtime.backends.lakefs.transfers.channel import Channel, PresignedUrl, Storage
+from perago_runtime.backends.lakefs.transfers.channel import Channel, PresignedUrl, Remote, Storage
 from perago_runtime.backends.lakefs.transfers.multipart import Multipart
 from perago_runtime.ports.clock import side_by_side
 from perago_runtime.ports.store import LocalFile, size_of
@@ -26,7 +26,7 @@ async def upload(
 
     async def send(key: str) -> tuple[str, str]:
         file = files[key]
-        stored = await _Upload(channel, storage, repository, branch, key, file, meter).run()
+        stored = await _Upload(channel, storage, Remote(channel, repository, branch, key), file, meter).run()
         if isinstance(file, LocalFile) and file.on_stored:
             file.on_stored(key, stored["checksum"])
         meter.advance(files=1)
@@ -41,19 +41,13 @@ async def upload(
 class _Upload:
     channel: Channel
     storage: Storage
-    repository: str
-    branch: str
-    key: str
+    remote: Remote
     file: LocalFile | bytes
     meter: Meter
 
     @property
     def size(self) -> int:
         return size_of(self.file)
-
-    @property
-    def subject(self) -> str:
-        return f"{self.key!r} in {self.repository}"
 
     async def run(self) -> Any:
         """Returns lakeFS's row for the new object."""
@@ -64,46 +58,41 @@ class _Upload:
             direct = self._whole if self.size <= tuning.largest_whole else self._via_lakefs
         stored = await self.channel.by_best_route(self.storage, self.size, direct, self._via_lakefs)
         if not isinstance(stored, dict) or (stored.get("size_bytes") or 0) != self.size:
-            raise self.channel.http.failures.no_answer(
-                f"{self.subject} was not stored as {self.size:,} bytes"
-            )
+            raise self.channel.http.failures.no_answer(f"{self.remote} was not stored as {self.size:,} bytes")
         return stored
 
     async def _via_lakefs(self) -> Any:
         channel, http, labels = self.channel, self.channel.http, Labels.of(self.file)
-        path, headers = self._path("objects"), labels.headers()
+        headers = labels.headers()
         if self.size <= channel.tuning.largest_whole:  # Told no length, lakeFS writes to S3 in parts.
             headers["Content-Length"] = str(self.size)
         body = self._body(range(self.size))
-        request = partial(http.open, "POST", path, self.subject, query={"path": self.key}, headers=headers)
+        request = partial(self.remote.open, "POST", "objects", headers=headers)
         _, reply = await channel.pace.send(lambda: body.send(request, http.failures))
         if not labels.fit_headers:
-            await self._call("PUT", self._path("objects/stat/user_metadata"), json={"set": labels.metadata})
+            await self.remote.call("PUT", "objects/stat/user_metadata", json={"set": labels.metadata})
         return http.parse(reply)
 
     async def _whole(self) -> Any:
-        path, staging = self._path("staging/backing"), {}
+        path, staging = "staging/backing", {}
 
         async def presign() -> str:
-            query = {"path": self.key, "presign": "true"}
-            found = await self.channel.sign("GET", path, self.subject, "presigned_url", query=query)
+            found = await self.remote.sign("GET", path, "presigned_url", query={"presign": "true"})
             staging["physical_address"] = found["physical_address"]
             return str(found["presigned_url"])
 
         # The true MD5, as lakeFS would record it, so that the route does not change what the object is.
         await self._put(PresignedUrl(presign), body := self._body(range(self.size), hashed=True), self.size)
         link = {"staging": staging, "checksum": body.md5, "size_bytes": self.size}
-        return await self._call("PUT", path, json=link | Labels.of(self.file).json())
+        return await self.remote.call("PUT", path, json=link | Labels.of(self.file).json())
 
     async def _in_parts(self) -> Any:
-        upload = Multipart(self.channel, self.repository, self.branch, self.key)
+        upload = Multipart(self.remote)
 
         async def send(number: int, span: range) -> str:
             async def presign() -> str:
                 path = f"{upload.path}/parts/{number}"
-                found = await self.channel.sign(
-                    "PUT", path, self.subject, "presigned_url", query=upload.query, json=upload.address
-                )
+                found = await self.remote.sign("PUT", path, "presigned_url", json=upload.address)
                 return str(found["presigned_url"])
 
             url = PresignedUrl(presign, upload.urls[number - 1] if upload.urls else None)
@@ -119,7 +108,7 @@ class _Upload:
             headers["x-ms-blob-type"] = "BlockBlob"
 
         async def put(url: str) -> str:
-            request = partial(self.channel.http.open_presigned, "PUT", url, self.subject, headers=headers)
+            request = partial(self.channel.http.open_presigned, "PUT", url, str(self.remote), headers=headers)
             etag, _ = await body.send(request, StorageFailures(url))
             return etag
 
@@ -127,9 +116,3 @@ class _Upload:
 
     def _body(self, span: range, *, hashed: bool = False) -> Body:
         return Body(self.file, span, self.meter, self.channel.tuning.stall_seconds, hashed=hashed)
-
-    def _path(self, rest: str) -> str:
-        return f"/repositories/{self.repository}/branches/{self.branch}/{rest}"
-
-    async def _call(self, method: str, path: str, **options: Any) -> Any:
-        return await self.channel.call(method, path, self.subject, query={"path": self.key}, **options)
