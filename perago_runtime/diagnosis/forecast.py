@@ -13,8 +13,9 @@ from perago_runtime.authoring.places.filling import label
 from perago_runtime.authoring.places.templates import ANY, Pattern, Places, Reading, widest
 from perago_runtime.backends.embedded.expressions import evaluate
 from perago_runtime.errors import PeragoError, Unauthorized, Unavailable
-from perago_runtime.execution.outline import Ask, TaskOutline, fill_task, fill_workflow_params
+from perago_runtime.execution.outline import Ask, fill_task, fill_workflow_params
 from perago_runtime.ports.orchestrator import Json
+from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.ports.stamp import compact_json
 from perago_runtime.ports.store import Store
 from perago_runtime.protocol.derived.inputs import Reader
@@ -22,10 +23,7 @@ from perago_runtime.protocol.derived.part import (
     INPUT_CHANGED,
     Part,
     check_room,
-    is_derived,
     look_up,
-    publishes,
-    reach,
 )
 from perago_runtime.protocol.derived.record import Record, read_records
 from perago_runtime.protocol.maps.order import MapOrder
@@ -147,10 +145,10 @@ class Forecaster:
                 if error.code != "input_missing" or not self._are_changing([reads]):
                     return Outlook(name, "fail", error.describe())
                 why = UPSTREAM
-        if publishes(task) and loose.area:
+        if task.publishes and loose.area:
             self._changing.append(widest(loose.area))
             self._accounted.append(widest(loose.area))
-        return Outlook(name, "maybe", why) if is_derived(task) else Outlook(name, "run", NOT_DERIVED)
+        return Outlook(name, "maybe", why) if task.is_derived else Outlook(name, "run", NOT_DERIVED)
 
     async def _one(
         self, name: str, reference: str, task: TaskOutline, params: dict[str, Any] | None
@@ -158,7 +156,7 @@ class Forecaster:
         part = Part(
             await self._ask(fill_task, task.name, params, str(self._location) if self._location else None)
         )
-        places, derived = part.filled.places, is_derived(task)
+        places, derived = part.filled.places, task.is_derived
         await look_up([part], await self._pinned(places.inputs), derived=derived, with_results=True)
         if not (waits := bool(self._are_changing([_reads(places)]))):
             check_room(part, self._reader, derived=derived)
@@ -167,7 +165,7 @@ class Forecaster:
         )
         if outlook.action == "keep" and isinstance(part.record, Record):
             self._know(reference, part.record.result)
-        if publishes(task):
+        if task.publishes:
             self._accounted.append(part.area)
             self._changing += [part.area] * (outlook.action != "keep")
         return outlook
@@ -177,12 +175,12 @@ class Forecaster:
         found = await survey(order, task, fill, self._reader, self._pinned, force=False)
         plan, parts = found.plan, self._parts(found)
         may_grow = bool(order.pattern and self._are_changing([[Pattern(order.pattern).area]]))
-        if is_derived(task):
+        if task.is_derived:
             self._maps.append(task)
-        if publishes(task):
+        if task.publishes:
             self._accounted += [*(part.area for part in found.parts.values()), *plan.removed]
             self._changing += (
-                [reach(task)]
+                [task.reach]
                 if may_grow
                 else [*(found.parts[at].area for at in parts if at in found.parts), *plan.removed]
             )
@@ -225,7 +223,7 @@ class Forecaster:
     async def _orphans(self) -> list[str]:
         """Areas that these maps' tasks have recorded, and files that look like their work."""
         listing, names = self._reader.listing(), {task.name for task in self._maps}
-        await listing.load([RECORDS, *(start for task in self._maps for start in reach(task).starts())])
+        await listing.load([RECORDS, *(start for task in self._maps for start in task.reach.starts())])
         records = await read_records(
             listing.repository, listing.commit, listing.under(RECORDS), with_results=False
         )
@@ -237,7 +235,7 @@ class Forecaster:
         left = [area for area in left if any(entry.key not in claim for entry in listing.of(area))]
         claim = Claim([*accounted, *left])
         strays = (
-            entry.key for task in self._maps for entry in listing.of(reach(task)) if entry.key not in claim
+            entry.key for task in self._maps for entry in listing.of(task.reach) if entry.key not in claim
         )
         return sorted({*map(str, left), *strays})
 

@@ -23,10 +23,11 @@ from perago_runtime.ports import payloads, wire
 from perago_runtime.ports.directions import read_directions
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import NOTES, OPEN_TASK, Delivery, Json, Orchestrator, Run, TaskRecord
+from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.ports.store import LocalFile
 from perago_runtime.ports.wishes import Wishes
 from perago_runtime.protocol.derived.inputs import Reader, pins_of
-from perago_runtime.protocol.derived.part import Part, Task, look_up
+from perago_runtime.protocol.derived.part import Part, look_up
 from perago_runtime.protocol.maps.batch import part_context
 from perago_runtime.protocol.maps.order import MapOrder, is_a_lead
 from perago_runtime.protocol.maps.rounds import Round
@@ -138,7 +139,7 @@ async def task_name_of(id: str, backends: Backends) -> str:
 
 
 async def _choose_part(
-    lead: TaskRecord, order: MapOrder, task: Task, reader: Reader, wanted: str | None
+    lead: TaskRecord, order: MapOrder, task: TaskOutline, reader: Reader, wanted: str | None
 ) -> tuple[int, Json, TaskRecord]:
     """Its number, its fields, and the lead's record with that part's reason."""
     parts = await order.matched(reader.listing(), task) if order.pattern else order.listed()

@@ -17,16 +17,15 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 from pydantic import TypeAdapter
 
-from perago_runtime.authoring.declaring.controls import TaskControls
 from perago_runtime.authoring.declaring.guardrails import check_guardrails, lasting_name
-from perago_runtime.authoring.declaring.specs import MetricSpec, WorkspaceSpec
+from perago_runtime.authoring.declaring.specs import WorkspaceSpec
 from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.authoring.declaring.workflow import declared
 from perago_runtime.authoring.loading.finding import Loaded
 from perago_runtime.authoring.loading.sources import code_digest, code_files, extra_code
 from perago_runtime.authoring.places.filling import Filled, check_apart, digest
-from perago_runtime.authoring.places.templates import Places
 from perago_runtime.errors import TaskInputError
+from perago_runtime.ports.outline import TaskOutline
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -36,24 +35,6 @@ class Ask(Protocol):
     async def __call__(
         self, question: Callable[Concatenate[Loaded, P], T], /, *args: P.args, **options: P.kwargs
     ) -> T: ...
-
-
-@dataclass(frozen=True)
-class TaskOutline:
-    name: str
-    workspace: WorkspaceSpec | None
-    """Without its guardrails."""
-    controls: TaskControls
-    metrics: MetricSpec
-    fresh_process: bool
-    checks_output: bool
-    code: str | None
-    places: Places
-    """With their templates as they are written."""
-    fields: list[str]
-    """Those that are filled in."""
-    identity: str
-    """What a record knows its code by."""
 
 
 @dataclass(frozen=True)

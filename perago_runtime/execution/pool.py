@@ -90,7 +90,7 @@ class Children:
                 request = {name: getattr(call, name) for name in call.__slots__}
                 request |= {"folder": folder, "inputs": {k: _spelled(v) for k, v in call.inputs.items()}}
                 reply = await process.request(listener, lambda: self._notice, call=request)
-                publishing = "result" in reply and bool(task.workspace and not task.workspace.read_only)
+                publishing = "result" in reply and task.publishes
                 if task.fresh_process:
                     seconds = FRESH_EXIT_SECONDS if "result" in reply else EXIT_SECONDS
                     if (await process.leave(seconds, publishing=publishing)).get("is_late"):

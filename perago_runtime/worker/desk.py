@@ -12,13 +12,13 @@ from perago_runtime.authoring.declaring.specs import WorkspaceSpec
 from perago_runtime.authoring.places.area import Area
 from perago_runtime.errors import PeragoError
 from perago_runtime.execution.call import FunctionFailed
-from perago_runtime.execution.outline import TaskOutline
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import Json
+from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.ports.store import CommitId, Entry, Store
 from perago_runtime.protocol.derived.inputs import Given
-from perago_runtime.protocol.derived.part import Made, Part, is_derived, publishes
+from perago_runtime.protocol.derived.part import Made, Part
 from perago_runtime.protocol.publishing.staging import Edits
 from perago_runtime.protocol.source import Source
 from perago_runtime.workspace.changes.sameness import differing
@@ -72,7 +72,7 @@ class Desk:
             with suppress(_OfOnePart):
                 folder = await self._uncached(self._source_at(*place), entries)
                 self._fetched |= {key: (folder, f"{folder.path}/{at}") for at, key in enumerate(inputs)}
-        if self._source and self._task.workspace and is_derived(self._task):
+        if self._source and self._task.workspace and self._task.is_derived:
             folder = await self._uncached(self._source, {})
             self._tray = Tray(folder, self._task.workspace, self._folders.spelling, self._observer)
 
@@ -92,12 +92,12 @@ class Desk:
         if folder is None or self.path is None:
             return Made(Edits(), result)
         folder.review(result)
-        if not publishes(self._task):
+        if not self._task.publishes:
             await folder.check()
             return Made(Edits(), result)
         with self._observer.phase("compare"):
             edits = await (self._tray.collect(self.path, part.area) if self._tray else folder.changes())
-            if self._source and is_derived(self._task):
+            if self._source and self._task.is_derived:
                 gone = [entry.key for entry in part.owned if entry.key not in edits.writes]
                 edits = Edits(await differing(edits.writes, part.owned, self._source), gone)
         return Made(edits, result)

@@ -14,11 +14,12 @@ from perago_runtime.authoring.places.templates import Places
 from perago_runtime.errors import PeragoError
 from perago_runtime.execution.call import Call, FunctionFailed, Runner
 from perago_runtime.execution.launch_folder import file_time, written_since
-from perago_runtime.execution.outline import Ask, TaskOutline, fill_parts, fill_task
+from perago_runtime.execution.outline import Ask, fill_parts, fill_task
 from perago_runtime.ports import wire
 from perago_runtime.ports.directions import Directions, idempotency_key
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.orchestrator import Delivery, Json, Run
+from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.ports.wishes import Wishes
 from perago_runtime.protocol.attempt import work_in_folder
 from perago_runtime.protocol.derived.inputs import Reader, pins_for, stamped_inputs
@@ -28,9 +29,7 @@ from perago_runtime.protocol.derived.part import (
     check_room,
     claim_of,
     derive,
-    is_derived,
     look_up,
-    publishes,
 )
 from perago_runtime.protocol.job import Assignment
 from perago_runtime.protocol.maps.batch import Turn, work_on_batch
@@ -98,7 +97,7 @@ class FunctionJob:
     async def _produce(
         self, assignment: Assignment, part: Part, pins: dict[str, str], source: Source | None
     ) -> Product:
-        store, derived = assignment.services.store, is_derived(self.task)
+        store, derived = assignment.services.store, self.task.is_derived
         await look_up([part], reader := Reader(store, source, pins), derived=derived, with_results=True)
         check_room(part, reader, derived=derived)
         desk = Desk(self.task, self.folders, store, source, assignment.observer, assignment.cleanup)
@@ -112,7 +111,7 @@ class FunctionJob:
     async def _make(self, assignment: Assignment, desk: Desk, part: Part) -> Made:
         began = file_time()
         made = await desk.make(part, assignment.params, partial(self._call, assignment))
-        is_idle = publishes(self.task) and not made.edits and not is_derived(self.task)
+        is_idle = self.task.publishes and not made.edits and not self.task.is_derived
         if is_idle and (stray := await in_thread(lambda: written_since(began, str(desk.path)))):
             assignment.observer.event(
                 "wrote_elsewhere",
@@ -176,9 +175,9 @@ def parts_filler(ask: Ask, planning: TaskOutline | None = None, location: Locati
         for at in range(0, len(parts), _FILLED_AT_ONCE):
             some = parts[at : at + _FILLED_AT_ONCE]
             found += await ask(fill_parts, order.task, order.params or {}, some, bool(order.pattern))
-        if planning and publishes(planning):
+        if planning and planning.publishes:
             places = [each.places if isinstance(each, Filled) else Places() for each in found]
-            derived, own = is_derived(planning), str(location) if location else None
+            derived, own = planning.is_derived, str(location) if location else None
             await in_thread(lambda: check_apart(places, parts, derived=derived, location=own))
         return found
 

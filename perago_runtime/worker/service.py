@@ -17,10 +17,10 @@ from perago_runtime.authoring.declaring.controls import PublishBudget
 from perago_runtime.authoring.declaring.specs import MetricSpec
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import PeragoError
-from perago_runtime.execution.outline import TaskOutline
 from perago_runtime.execution.pool import STOP_SECONDS, Children
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import Delivery, Json
+from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.protocol.job import Job, Services
 from perago_runtime.settings import Settings
 from perago_runtime.telemetry.exports import Exports

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from perago_runtime.authoring.declaring.taskdef import timeout_fields
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import UsageError
-from perago_runtime.execution.outline import TaskOutline
 from perago_runtime.ports.clock import side_by_side
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import Json
+from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.protocol.job import Job
 from perago_runtime.worker.worker import LONG_POLL
 

@@ -7,15 +7,13 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
 
-from perago_runtime.authoring.declaring.specs import WorkspaceSpec
 from perago_runtime.authoring.places.area import Area, Claim
 from perago_runtime.authoring.places.filling import Filled
-from perago_runtime.authoring.places.templates import ANY, Places, widest
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.orchestrator import Json
+from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.ports.store import Entry, LocalFile, Repository, size_of
 from perago_runtime.protocol.derived.inputs import Given, Reader
 from perago_runtime.protocol.derived.record import (
@@ -32,34 +30,6 @@ from perago_runtime.protocol.publishing.publish import Product
 from perago_runtime.protocol.publishing.staging import Edits, Snapshot
 
 NEW, INPUT_CHANGED = "new", "an input changed: "
-
-
-class Task(Protocol):
-    """What is known of a task without its code."""
-
-    @property
-    def name(self) -> str: ...
-    @property
-    def workspace(self) -> WorkspaceSpec | None: ...
-    @property
-    def places(self) -> Places: ...
-    @property
-    def code(self) -> str | None: ...
-    @property
-    def identity(self) -> str: ...
-
-
-def is_derived(task: Task) -> bool:
-    return bool(task.workspace and task.workspace.derived)
-
-
-def publishes(task: Task) -> bool:
-    return bool(task.workspace and not task.workspace.read_only)
-
-
-def reach(task: Task) -> Area:
-    """All that it could own, with any params."""
-    return widest(task.places.filled(dict.fromkeys(task.places.fields(), ANY)).area or Area(""))
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,7 +55,7 @@ class Part:
     def inputs(self) -> dict[str, str]:
         return {each.reading.name: each.digest for each in self.given}
 
-    def why_stale(self, task: Task) -> list[str]:
+    def why_stale(self, task: TaskOutline) -> list[str]:
         """Nothing if it is up to date."""
         if not isinstance(record := self.record, Record):
             return ["its record is damaged" if record else NEW]
@@ -149,7 +119,7 @@ def tell_of_strangers(parts: Sequence[Part], observer: Observer, *, damaged: Seq
 
 async def derive(
     assignment: Assignment,
-    task: Task,
+    task: TaskOutline,
     part: Part,
     reader: Reader,
     check: Callable[[], Awaitable[None]],
@@ -180,19 +150,23 @@ async def derive(
 
 
 async def store(
-    repository: Repository, branch: str, task: Task, work: Sequence[tuple[Part, Made]], map: str | None = None
+    repository: Repository,
+    branch: str,
+    task: TaskOutline,
+    work: Sequence[tuple[Part, Made]],
+    map: str | None = None,
 ) -> None:
     """Put parts' files, and then their records, on a branch that starts at the input commit."""
     if deletes := [key for _, made in work for key in made.edits.deletes]:
         await repository.delete(branch, deletes)
     writes = {key: file for _, made in work for key, file in made.edits.writes.items()}
     checksums = await repository.upload(branch, writes) if writes else {}
-    if is_derived(task) and work:
+    if task.is_derived and work:
         records = {record_key(part.area): _record(task, part, made, checksums, map) for part, made in work}
         await repository.upload(branch, {key: record.stored() for key, record in records.items()})
 
 
-def _record(task: Task, part: Part, made: Made, checksums: dict[str, str], map: str | None) -> Record:
+def _record(task: TaskOutline, part: Part, made: Made, checksums: dict[str, str], map: str | None) -> Record:
     gone = set(made.edits.deletes)
     files = {entry.key: entry for entry in part.owned if entry.key not in gone}
     for key, file in made.edits.writes.items():

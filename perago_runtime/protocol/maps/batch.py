@@ -15,10 +15,11 @@ from perago_runtime.ports import wire
 from perago_runtime.ports.clock import now
 from perago_runtime.ports.directions import idempotency_key
 from perago_runtime.ports.orchestrator import NOTES, OPEN_RUN, Json, NotYet, Run, TaskRecord
+from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.ports.store import CommitId
 from perago_runtime.ports.wishes import wishes_of
 from perago_runtime.protocol.derived.inputs import Given, Reader, pins_of
-from perago_runtime.protocol.derived.part import Made, Part, Task, is_derived, publishes, store
+from perago_runtime.protocol.derived.part import Made, Part, store
 from perago_runtime.protocol.job import Assignment
 from perago_runtime.protocol.maps.notes import BatchOrder, Progress
 from perago_runtime.protocol.maps.order import MapOrder
@@ -57,7 +58,7 @@ class Function(Protocol):
     """A task's code, as a batch needs it."""
 
     @property
-    def task(self) -> Task: ...
+    def task(self) -> TaskOutline: ...
 
     def desk(
         self, assignment: Assignment, source: Source | None, parts: Sequence[Part]
@@ -105,7 +106,7 @@ class _Stint:
         if source and batch.plan:
             tickets = await read_tickets(source.repository, batch.plan, batch.number)
         reader, helping = Reader(self._assignment.services.store, source, tickets.pins), _FIRST_HELPING
-        most = _HELD_FOLDERS if self._task.places.area and not is_derived(self._task) else _LARGEST_HELPING
+        most = _HELD_FOLDERS if self._task.places.area and not self._task.is_derived else _LARGEST_HELPING
         while (left := self._left()) and not self._is_over():
             await self._serve(left[: min(helping, most)], tickets, reader)
             helping = _LARGEST_HELPING
@@ -169,7 +170,7 @@ class _Stint:
 
     async def _complete(self, part: Part, ticket: Ticket | None, reader: Reader) -> None:
         """List what the plan had no room for."""
-        known, derived = {each.reading: each for each in part.given}, is_derived(self._task)
+        known, derived = {each.reading: each for each in part.given}, self._task.is_derived
         if missing := [each for each in part.filled.places.inputs if each not in known]:
             await reader.load(missing, derived=derived)
             part.given = [known.get(each) or reader.given(each) for each in part.filled.places.inputs]
@@ -218,7 +219,7 @@ class _Stint:
         progress, task, source = self._progress, self._task, self._source
         if not work:
             return
-        if source and publishes(task) and (is_derived(task) or any(made.edits for _, made in work.values())):
+        if source and task.publishes and (task.is_derived or any(made.edits for _, made in work.values())):
             scratch = self._assignment.scratch(source.repository)
             with self._assignment.observer.phase("stage"):
                 self._branch = self._branch or await scratch.branch(

@@ -13,11 +13,12 @@ from perago_runtime.errors import PeragoError, TaskInputError
 from perago_runtime.ports import wire
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.orchestrator import OPEN_TASK, Json, TaskRecord
+from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.ports.private_branches import PrivateBranch
 from perago_runtime.ports.store import CommitId
 from perago_runtime.protocol.derived.listing import Listing
-from perago_runtime.protocol.derived.part import Part, Task, claim_of, publishes, reach
+from perago_runtime.protocol.derived.part import Part, claim_of
 from perago_runtime.protocol.derived.record import Record, contents
 from perago_runtime.protocol.job import Assignment
 from perago_runtime.protocol.maps.order import MapOrder, is_a_lead
@@ -31,8 +32,8 @@ _ITERATION = re.compile(r"__\d+$")
 @dataclass(frozen=True, slots=True)
 class EarlierSteps:
     assignment: Assignment
-    task: Task
-    others: Mapping[str, Task]
+    task: TaskOutline
+    others: Mapping[str, TaskOutline]
     """The tasks that this worker has. Another one's files are known only by their records."""
     fill_task: Callable[[str, Json], Awaitable[Filled]]
     fill_parts: Fill
@@ -80,11 +81,13 @@ class EarlierSteps:
             label, name = (order.step, order.task) if order else (step.reference, step.name)
             if (task := self.others.get(name)) is None:
                 yield label, name, None
-            elif publishes(task) and reach(task).meets(reach(self.task)):
+            elif task.publishes and task.reach.meets(self.task.reach):
                 with suppress(TaskInputError):  # Then it cannot have run.
                     yield label, name, await self._areas(step, order, task, here)
 
-    async def _areas(self, step: TaskRecord, order: MapOrder | None, task: Task, here: Source) -> list[Area]:
+    async def _areas(
+        self, step: TaskRecord, order: MapOrder | None, task: TaskOutline, here: Source
+    ) -> list[Area]:
         if not _may_meet((given := wire.read_workspace(step.input)).location, here.location):
             return []
         if order is None:

@@ -11,15 +11,12 @@ from perago_runtime.authoring.places.templates import Reading
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports import wire
 from perago_runtime.ports.orchestrator import Json
+from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.ports.store import CommitId
 from perago_runtime.protocol.attempt import conclude
 from perago_runtime.protocol.derived.inputs import Reader, pins_for, stamped_inputs
 from perago_runtime.protocol.derived.part import (
-    Task,
     claim_of,
-    is_derived,
-    publishes,
-    reach,
     tell_of_strangers,
 )
 from perago_runtime.protocol.job import Assignment
@@ -38,7 +35,7 @@ from perago_runtime.protocol.source import Source, pin
 
 class Lead:
     def __init__(
-        self, assignment: Assignment, order: MapOrder, task: Task, fill: Fill, earlier: EarlierSteps
+        self, assignment: Assignment, order: MapOrder, task: TaskOutline, fill: Fill, earlier: EarlierSteps
     ) -> None:
         self._assignment, self._order, self._task, self._fill = assignment, order, task, fill
         self._earlier, self._rounds = earlier, Rounds(assignment)
@@ -50,7 +47,7 @@ class Lead:
         last = await rounds.ended(newest) if newest else None
         if "workspace" in self._assignment.input:
             given = wire.read_workspace(self._assignment.input)
-            self._source = await pin(self._assignment.services.store, given, writes=publishes(self._task))
+            self._source = await pin(self._assignment.services.store, given, writes=self._task.publishes)
         is_ours = last and last.terms.attempt == rounds.attempt and not _carries_old_work(last, self._task)
         if last and is_ours and (plan := await self._plan_of(last)):
             return await self._finish(plan, last.terms, last)
@@ -100,7 +97,7 @@ class Lead:
             "planned", step=order.step, run=len(plan.todo), kept=plan.kept, remove=len(plan.removed)
         )
         tell_of_strangers([found.parts[at] for at in plan.todo], observer, damaged=found.damaged)
-        if source and publishes(self._task):  # A doomed map stops here.
+        if source and self._task.publishes:  # A doomed map stops here.
             await self._publisher(source, plan, plan.todo).needs_work(source.head)
         return found
 
@@ -142,7 +139,7 @@ class Lead:
         whole.results = {at: result for each in work for at, result in each.results.items()}
         if len(codes := {(each.code, each.source) for each in work if each.done}) == 1:
             whole.code, whole.source = codes.pop()
-        if self._source and publishes(self._task):
+        if self._source and self._task.publishes:
             scratch = self._assignment.scratch(self._source.repository)
             commits = [CommitId(each.commit) for each in work if each.commit]
             with self._assignment.observer.phase("gather"):
@@ -159,7 +156,7 @@ class Lead:
         assignment.observer.event("mapped", step=self._order.step, **counts)
         if source is None:
             return {"result": result}
-        if not publishes(self._task):
+        if not self._task.publishes:
             return source.output(result)
         whole = await self._gathered(work, plan.deletes)
         words = tally("part", run=counts["ran"], remove=counts["removed"]) or "no change"
@@ -221,17 +218,17 @@ class Lead:
         task, areas = self._task, [area for at in sorted(parts) if (area := plan.todo[at].area)]
         assert task.workspace is not None
         on_advance = self._order.on_advance if task.workspace.on_advance == "fail" else "rebase"
-        claim = claim_of([*areas, *plan.removed], derived=is_derived(task))
+        claim = claim_of([*areas, *plan.removed], derived=task.is_derived)
         return self._assignment.publisher(
-            source, Area(reach(task).prefix), on_advance, claim=claim, task=task.name, **stamped
+            source, Area(task.reach.prefix), on_advance, claim=claim, task=task.name, **stamped
         )
 
 
-def _is_todays(progress: Progress, task: Task) -> bool:
-    return progress.code == task.identity or not is_derived(task)
+def _is_todays(progress: Progress, task: TaskOutline) -> bool:
+    return progress.code == task.identity or not task.is_derived
 
 
-def _carries_old_work(round: Round, task: Task) -> bool:
+def _carries_old_work(round: Round, task: TaskOutline) -> bool:
     """Whether it was planned just before a deploy, and done after it. A retry of mended code often is."""
     carried, *done = _work_of(round.terms, round)
     is_new = all(_is_todays(each, task) for each in done if each.done)

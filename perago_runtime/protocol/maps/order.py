@@ -14,9 +14,9 @@ from perago_runtime.authoring.places.templates import Pattern, Places
 from perago_runtime.errors import PeragoError, TaskInputError
 from perago_runtime.ports.directions import OnAdvance
 from perago_runtime.ports.orchestrator import TaskRecord
+from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.ports.wire import read_params
 from perago_runtime.protocol.derived.listing import Listing
-from perago_runtime.protocol.derived.part import Task, is_derived, reach
 from perago_runtime.protocol.derived.record import Record, read_records
 
 MAX_PARTS = 100_000
@@ -56,17 +56,17 @@ class MapOrder(BaseModel):
             raise _invalid(f'over[{at}] is not an object. For plain values, write over={{"field": LIST}}.')
         return list(self.over)
 
-    async def matched(self, listing: Listing, task: Task) -> list[dict[str, Any]]:
+    async def matched(self, listing: Listing, task: TaskOutline) -> list[dict[str, Any]]:
         """The same for a pattern, in the order of the matched paths. What it lists is kept."""
         pattern, found = Pattern(self.pattern or "", self.exclude), {}
-        owned = Places(task.places.area if is_derived(task) else None)
+        owned = Places(task.places.area if task.is_derived else None)
         common = {
             name: str(value) for name, value in (self.params or {}).items() if type(value) in (str, int)
         }
         start = (owned.area.prefix if owned.area else "").partition("{")[0]
 
         made = Claim(
-            await self._recorded(listing, task) if owned.area and reach(task).meets(pattern.area) else ()
+            await self._recorded(listing, task) if owned.area and task.reach.meets(pattern.area) else ()
         )
 
         def is_output(key: str, fields: dict[str, str]) -> bool:
@@ -82,14 +82,14 @@ class MapOrder(BaseModel):
                     _check_count(len(found), f"{self.pattern!r} matches")
         return [found[path] for path in sorted(found)]
 
-    def mark(self, task: Task) -> str:
+    def mark(self, task: TaskOutline) -> str:
         """What the `map` of its records starts with."""
         template = task.places.area
         assert template is not None
         return digest([self.pattern, template.prefix, template.include, template.exclude])
 
-    async def _recorded(self, listing: Listing, task: Task) -> list[Area]:
-        await listing.load([start := RECORDS + reach(task).prefix])
+    async def _recorded(self, listing: Listing, task: TaskOutline) -> list[Area]:
+        await listing.load([start := RECORDS + task.reach.prefix])
         found = await read_records(
             listing.repository, listing.commit, listing.under(start), with_results=False
         )

@@ -12,8 +12,9 @@ from perago_runtime.authoring.places.filling import Filled, digest, label
 from perago_runtime.authoring.places.templates import Pattern, Reading
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.clock import side_by_side
+from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.protocol.derived.inputs import Reader
-from perago_runtime.protocol.derived.part import Part, Task, check_room, is_derived, look_up, reach
+from perago_runtime.protocol.derived.part import Part, check_room, look_up
 from perago_runtime.protocol.derived.record import Record, Unreadable, read_records, record_key
 from perago_runtime.protocol.maps.notes import Document, Progress
 from perago_runtime.protocol.maps.order import MapOrder
@@ -82,11 +83,11 @@ def fingerprint(filled: Filled) -> str:
 
 
 async def survey(
-    order: MapOrder, task: Task, fill: Fill, reader: Reader, open: Open, *, force: bool
+    order: MapOrder, task: TaskOutline, fill: Fill, reader: Reader, open: Open, *, force: bool
 ) -> Survey:
     """`reader` has the input commit. `open` gives it the pins that these inputs need."""
-    derived = is_derived(task)
-    if derived and order.pattern and (folder := reach(task).prefix):
+    derived = task.is_derived
+    if derived and order.pattern and (folder := task.reach.prefix):
         # All three are needed, so list them at once.
         ahead = reader.listing().load([folder, RECORDS + folder])
         fields = (await side_by_side(lambda work: work, [order.matched(reader.listing(), task), ahead]))[
@@ -113,8 +114,8 @@ async def survey(
     return found
 
 
-def _judge(found: Survey, at: int, part: Part, task: Task, *, force: bool, with_results: bool) -> None:
-    plan, derived = found.plan, is_derived(task)
+def _judge(found: Survey, at: int, part: Part, task: TaskOutline, *, force: bool, with_results: bool) -> None:
+    plan, derived = found.plan, task.is_derived
     why = ("; ".join(part.why_stale(task)) or "forced" * force) if derived else NOT_DERIVED
     try:
         check_room(part, found.reader, derived=derived)
@@ -135,7 +136,7 @@ def _judge(found: Survey, at: int, part: Part, task: Task, *, force: bool, with_
             plan.refused.results[at] = part.record.result or {}
 
 
-async def _find_removed(found: Survey, order: MapOrder, task: Task, fill: Fill) -> None:
+async def _find_removed(found: Survey, order: MapOrder, task: TaskOutline, fill: Fill) -> None:
     """Only what this very map has recorded, and what no match accounts for any more."""
     plan, listing, pattern = found.plan, found.reader.listing(), Pattern(order.pattern or "", order.exclude)
     marks = [order.mark(task), *sorted({digest(glob)[:8] for glob in order.exclude})]
@@ -146,7 +147,7 @@ async def _find_removed(found: Survey, order: MapOrder, task: Task, fill: Fill) 
         mark, *left_out = (record.map or "").split(" ")
         return mark == marks[0] and (set(left_out) <= set(marks) or not pattern.leaves_out(record.values))
 
-    start = RECORDS + reach(task).prefix
+    start = RECORDS + task.reach.prefix
     await listing.load([start])
     live = {record_key(part.area) for part in found.parts.values()}
     others = [entry for entry in listing.under(start) if entry.key not in live]

@@ -8,8 +8,8 @@ from typing import Any
 
 from perago_runtime.authoring.places.area import RECORDS
 from perago_runtime.errors import NotFound, PeragoError, Rejected
+from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.ports.store import CommitId, Entry, Repository
-from perago_runtime.protocol.derived.part import Task
 from perago_runtime.protocol.derived.record import Record
 from perago_runtime.protocol.maps.notes import Document
 from perago_runtime.protocol.maps.plan import Plan, Survey
@@ -39,7 +39,7 @@ class Tickets(Document):
     map: str | None = None
 
 
-def tickets(found: Survey, task: Task, parts: Sequence[int], *, with_fields: bool) -> Tickets:
+def tickets(found: Survey, task: TaskOutline, parts: Sequence[int], *, with_fields: bool) -> Tickets:
     def ticket(at: int) -> Ticket:
         part = found.parts[at]
         own = (each for each in part.given if each.reading not in task.places.inputs)

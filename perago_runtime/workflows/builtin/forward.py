@@ -19,7 +19,6 @@ from perago_runtime.ports.stamp import Stamp, params_digest, read_stamp
 from perago_runtime.ports.store import Commit, CommitId, Repository
 from perago_runtime.ports.wire import read_workspace, workspace_json
 from perago_runtime.protocol.derived.inputs import pins_of, resolve_pins
-from perago_runtime.protocol.derived.part import publishes
 from perago_runtime.protocol.maps.lead import Lead
 from perago_runtime.protocol.maps.order import MapOrder
 from perago_runtime.protocol.maps.stored import read_plan
@@ -133,7 +132,7 @@ def _publisher(order: Order, target: Source, claim: Claim, commits: int = 0, **s
 
 def _declared(order: Order) -> list[Area]:
     """A definition names only prefixes. The tasks themselves say how those are narrowed."""
-    owned = [task.workspace.area for task in order.tasks.values() if task.workspace and publishes(task)]
+    owned = [task.workspace.area for task in order.tasks.values() if task.workspace and task.publishes]
     return [
         a
         for prefix in order.params["prefixes"]

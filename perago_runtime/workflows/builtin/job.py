@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from perago_runtime.authoring.declaring.workflow import Workflow
 from perago_runtime.authoring.loading.finding import gather
 from perago_runtime.errors import TaskInputError
-from perago_runtime.execution.outline import Ask, Outline, TaskOutline, outline_of
+from perago_runtime.execution.outline import Ask, Outline, outline_of
 from perago_runtime.ports.orchestrator import Json
+from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.ports.store import MergeRefused
 from perago_runtime.protocol.job import Assignment, Job
 from perago_runtime.worker.assembly import ask_here

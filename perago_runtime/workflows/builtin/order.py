@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from perago_runtime.execution.outline import Ask, TaskOutline
+from perago_runtime.execution.outline import Ask
 from perago_runtime.ports.orchestrator import Json, Run, TaskRecord
+from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.ports.wire import read_workspace
 from perago_runtime.protocol.job import Assignment, Services
 from perago_runtime.protocol.source import Source, pin
