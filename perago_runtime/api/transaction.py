@@ -123,8 +123,7 @@ class Transaction:
     async def _live(self) -> AsyncIterator[None]:
         settings, observer = load_settings(), LogObserver()
         async with Backends(settings) as backends:
-            repository = backends.repository(self._location.repository)
-            source = Source(repository, self._location, await repository.head(self._location.branch))
+            source = await Source.newest(backends, self._location)
             async with Folders.of(settings, in_process=True).filled(source, self._spec, observer) as folder:
                 self.path, self.base = folder.path, source.commit
                 yield

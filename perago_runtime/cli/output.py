@@ -10,6 +10,7 @@ import typer
 
 from perago_runtime.text import PRIVATE, printable
 from perago_runtime.wording import counted, to_json
+from perago_runtime.workspace.paths.keys import listed
 
 
 def say(line: str) -> None:
@@ -47,10 +48,7 @@ def others_words(count: int, deleted: bool, spared: Sequence[str]) -> str:
     words = (
         f" Deleted {files}." if deleted else f" It has {files}, not in the commit: --delete removes those."
     )
-    more = f" and {len(spared) - 3:,} more" * (len(spared) > 3)
-    kept = (
-        f" Not copied, since --delete spares .git and .env files: {', '.join(map(repr, spared[:3]))}{more}."
-    )
+    kept = f" Not copied, since --delete spares .git and .env files: {listed(spared)}."
     return words * bool(count) + kept * bool(spared)
 
 

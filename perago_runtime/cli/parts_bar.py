@@ -12,7 +12,7 @@ from perago_runtime.cli.output import note
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.orchestrator import Json, Orchestrator
 from perago_runtime.wording import parts_words
-from perago_runtime.workflows.manifest import read_manifest
+from perago_runtime.workflows.manifest import steps_of
 from perago_runtime.workflows.runs.status import status_of
 from perago_runtime.workspace.progress import DISPLAY
 
@@ -21,8 +21,7 @@ _WIDTH = 20
 
 @asynccontextmanager
 async def showing_parts(orchestrator: Orchestrator, definition: Json, run_id: str) -> AsyncIterator[None]:
-    manifest = read_manifest(definition)
-    has_maps = bool(manifest and any(step.map for step in manifest.steps))
+    has_maps = any(step.map for step in steps_of(definition))
     watching = asyncio.create_task(_watch(orchestrator, run_id)) if has_maps else None
     try:
         yield

@@ -25,13 +25,13 @@ from perago_runtime.protocol.derived.part import (
     check_room,
     look_up,
 )
-from perago_runtime.protocol.derived.record import Record, read_records
+from perago_runtime.protocol.derived.record import Record, records_under
 from perago_runtime.protocol.maps.order import MapOrder
 from perago_runtime.protocol.maps.plan import NOT_DERIVED, Survey, survey
 from perago_runtime.protocol.source import Source
 from perago_runtime.worker.function_job import parts_filler
 from perago_runtime.workflows.builtin.forward import tick
-from perago_runtime.workflows.manifest import helper, read_manifest
+from perago_runtime.workflows.manifest import helper, steps_of
 
 Action: TypeAlias = Literal["run", "keep", "maybe", "remove", "skip", "fail"]
 
@@ -73,10 +73,8 @@ class Forecaster:
         self._maps: list[TaskOutline] = []
 
     async def forecast(self, definition: Json, params: Json) -> Forecast:
-        manifest, steps = read_manifest(definition), []
-        names = {
-            each.reference: each.name for each in (manifest.steps if manifest else ()) if each.kind == "task"
-        }
+        entries, steps = steps_of(definition), []
+        names = {each.reference: each.name for each in entries if each.kind == "task"}
         self._scope["workflow"] = {"input": {"params": params}}
         for node, runs in self._reached(definition["tasks"], True):
             reference, template = node["taskReferenceName"], node["inputParameters"].get("params")
@@ -103,7 +101,7 @@ class Forecaster:
                 steps.append(step)
         steps += [
             Outlook(each.name, "maybe", "it is a follow-up, which starts once the run has finished")
-            for each in (manifest.steps if manifest else ())
+            for each in entries
             if each.kind == "follow_up" and not each.on_end
         ]
         source = self._reader.source
@@ -224,10 +222,8 @@ class Forecaster:
         """Areas that these maps' tasks have recorded, and files that look like their work."""
         listing, names = self._reader.listing(), {task.name for task in self._maps}
         await listing.load([RECORDS, *(start for task in self._maps for start in task.reach.starts())])
-        records = await read_records(
-            listing.repository, listing.commit, listing.under(RECORDS), with_results=False
-        )
-        ours = [each.owns for each in records.values() if isinstance(each, Record) and each.task in names]
+        records = await records_under(listing, RECORDS)
+        ours = [each.owns for each in records if isinstance(each, Record) and each.task in names]
         accounted = set(self._accounted)
         left = [area for area in ours if area not in accounted]
         await listing.load(start for area in left for start in area.starts())

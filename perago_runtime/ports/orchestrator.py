@@ -111,6 +111,13 @@ class Run:
     """Task domains by task name, or by `*`."""
     correlation: str | None = None
 
+    def attempts(self, *references: str) -> list[TaskRecord]:
+        """At these steps, oldest first."""
+        return sorted((t for t in self.tasks if t.reference in references), key=lambda task: task.sequence)
+
+    def completed(self, reference: str) -> TaskRecord | None:
+        return next((task for task in reversed(self.attempts(reference)) if task.status == "COMPLETED"), None)
+
 
 @dataclass(frozen=True, slots=True)
 class RunSummary:

@@ -53,7 +53,7 @@ class Services:
         return RunReader(self.orchestrator)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Assignment:
     run: Run
     """Unless the job `reads_run`, the records of other tasks may be out of date."""
@@ -79,8 +79,7 @@ class Assignment:
         stored = polled if permit.delivery.uses_secrets else next(t for t in run.tasks if t.id == polled.id)
         task = await permit.patiently(lambda: payloads.as_meant(services.orchestrator, run, stored))
         params, directions = wire.read_params(task), read_directions(task.input)
-        attempts = sorted((t for t in run.tasks if t.reference == task.reference), key=lambda t: -t.sequence)
-        notes = next((dict(each.notes) for each in attempts if each.notes), {})
+        notes = next((dict(each.notes) for each in reversed(run.attempts(task.reference)) if each.notes), {})
         if directions.format > 1 and not run.name.endswith(".rollback"):  # It has `force` and the pins.
             run = await permit.patiently(lambda: payloads.with_its_input(services.orchestrator, run))
         wishes = await permit.patiently(lambda: wishes_of(run, services.orchestrator))

@@ -19,6 +19,12 @@ class Source:
     head: CommitId | None = None
     """What the branch's head was a moment ago, if that is known."""
 
+    @classmethod
+    async def newest(cls, store: Store, location: Location) -> Source:
+        """At the branch's head."""
+        repository = store.repository(location.repository)
+        return cls(repository, location, await repository.head(location.branch))
+
     def at(self, commit: CommitId) -> Source:
         return Source(self.repository, self.location, commit)
 
@@ -32,7 +38,7 @@ async def pin(store: Store, given: WorkspaceInput, *, writes: bool) -> Source:
     if given.ref is None:
         if writes:
             raise _mutable("workspace.ref is missing or null")
-        return Source(repository, given.location, await repository.head(given.location.branch))
+        return await Source.newest(store, given.location)
     head = await repository.head(given.location.branch) if writes else None
     commit = head if head == given.ref else (await repository.resolve(given.ref)).id
     if writes and not await _is_immutable(repository, given.ref, commit):

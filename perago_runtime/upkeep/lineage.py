@@ -15,7 +15,7 @@ from perago_runtime.ports.stamp import Stamp, read_stamp
 from perago_runtime.ports.store import Commit, CommitId, Repository, Store
 from perago_runtime.protocol.derived.inputs import inputs_in, repository_of
 from perago_runtime.protocol.derived.listing import Listing
-from perago_runtime.protocol.derived.record import Record, read_records, records_in
+from perago_runtime.protocol.derived.record import Record, records_in, records_under
 from perago_runtime.protocol.maps.stored import read_plan
 
 SHOWN = 8
@@ -137,9 +137,7 @@ class _Tracer:
         for folder in sorted(
             {key[: at + 1] for at, each in enumerate(key) if each == "/"} | {""}, reverse=True
         ):
-            await listing.load([start := records_in(folder)])
-            records = await read_records(repository, commit.id, listing.under(start), with_results=False)
-            for record in records.values():
+            for record in await records_under(listing, records_in(folder)):
                 if isinstance(record, Record) and key in record.owns:
                     return record.owns, record.values
         stored = await read_plan(repository, plan)

@@ -106,6 +106,10 @@ class Manifest(_Part):
         return {"format": FORMAT} | self.model_dump(mode="json", exclude_defaults=True)
 
 
+def steps_of(definition: Json) -> tuple[StepEntry, ...]:
+    return manifest.steps if (manifest := read_manifest(definition)) else ()
+
+
 def read_manifest(definition: Json) -> Manifest | None:
     """None for a workflow that somebody else wrote."""
     given = (definition.get("metadata") or {}).get(KEY)

@@ -154,7 +154,7 @@ def _make_room(root: Path, files: Mapping[str, Entry], folders: list[str], going
     blocked += [path[:-1] for path in folders if (root / path).is_symlink() or (root / path).is_file()]
     if blocked := [path for path in blocked if not going & {path, f"{path}/"}]:
         raise UsageError(
-            f"In {root}, a link, file or folder is in the way of {listed(dict.fromkeys(blocked, ''))}. "
+            f"In {root}, a link, file or folder is in the way of {listed(blocked)}. "
             "Nothing was copied. Move it, or choose another folder."
         )
     nearest = next(path for path in (root, *root.absolute().parents) if path.exists())

@@ -123,7 +123,7 @@ class Folder:
     def _check(self) -> None:
         self._end_watch()
         if self._holding.was_cleaned and (
-            lost := {self._spelling.text(path): "" for path in self._input if not self._is_as_given(path)}
+            lost := {self._spelling.text(path) for path in self._input if not self._is_as_given(path)}
         ):
             raise PeragoError(
                 f"Another program removed files from the folder while it was in use, perhaps {listed(lost)}. "

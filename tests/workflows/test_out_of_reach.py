@@ -10,7 +10,6 @@ from perago_runtime.errors import Unavailable
 from perago_runtime.ports.orchestrator import Offloaded
 from perago_runtime.settings import load_settings
 from perago_runtime.workflows.manifest import OPEN
-from perago_runtime.workflows.runs.ledger import attempts
 from tests.support import async_eventually
 from tests.workflows.parts import act, files, write_a
 from tests.workflows.world import flow, open_world
@@ -43,7 +42,7 @@ async def test_an_optional_childs_files_are_published_though_its_output_was_out_
     run.step(child, optional=True)
 
     def hide(run):
-        if [task.status for task in attempts(run, "perago_settle_child")] != ["IN_PROGRESS"]:
+        if [task.status for task in run.attempts("perago_settle_child")] != ["IN_PROGRESS"]:
             return run
         away = Offloaded("output", DOWN)
         tasks = (replace(t, output=away) if t.reference == "child_write_a" else t for t in run.tasks)
@@ -73,7 +72,7 @@ async def test_a_run_whose_input_is_out_of_reach_waits_for_its_turn(settings):
         await second.start(locked, large=True)
 
         async def has_decided():
-            (opening,) = attempts(await second.orchestrator.run(second.id), OPEN)
+            (opening,) = (await second.orchestrator.run(second.id)).attempts(OPEN)
             return opening.poll_count and opening.status != "IN_PROGRESS"
 
         await async_eventually(has_decided, 30)
@@ -86,7 +85,7 @@ async def test_a_run_keeps_its_date_through_an_outage_of_the_storage(settings):
     dated.step(act, params={"text": dated.run.date})
 
     def hide(run):
-        is_opening = any(task.status == "IN_PROGRESS" for task in attempts(run, OPEN))
+        is_opening = any(task.status == "IN_PROGRESS" for task in run.attempts(OPEN))
         return replace(run, input=Offloaded("input", DOWN)) if is_opening and next(looks) < 2 else run
 
     async with open_world(settings, "scenes", None) as world:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 _EXPRESSION = re.compile(r"\$\{([^{}]+)\}")
@@ -19,14 +19,17 @@ def evaluate(template: Any, scope: Mapping[str, Any]) -> Any:
     if not isinstance(template, str):
         return template
     if found := _EXPRESSION.fullmatch(template):
-        return _look_up(found[1], scope)
+        return look_up(
+            scope, (int(at) if at else name or quoted for quoted, at, name in _STEP.findall(found[1]))
+        )
     return template.replace("$${", "${")
 
 
-def _look_up(path: str, value: Any) -> Any:
-    for quoted, index, name in _STEP.findall(path):
-        if index:
-            value = value[int(index)] if isinstance(value, list) and int(index) < len(value) else None
+def look_up(value: Any, path: Iterable[str | int]) -> Any:
+    """None where there is nothing."""
+    for key in path:
+        if isinstance(key, int):
+            value = value[key] if isinstance(value, list) and key < len(value) else None
         else:
-            value = value.get(name or quoted) if isinstance(value, Mapping) else None
+            value = value.get(key) if isinstance(value, Mapping) else None
     return value

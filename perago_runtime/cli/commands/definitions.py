@@ -19,6 +19,7 @@ from perago_runtime.execution.pool import Children
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.payloads import check_params
 from perago_runtime.ports.wire import read_workspace
+from perago_runtime.protocol.source import Source
 from perago_runtime.text import read_text
 from perago_runtime.workflows.definitions import Definitions, definitions_of, diagram_of
 from perago_runtime.workflows.fitness import check_fitness
@@ -141,8 +142,7 @@ async def register(
                 continue
             wanted = await code.ask(watcher_for, flow, earlier, on=on, params=given, domain=domain)
             if wanted:
-                place = read_workspace(wanted["input"]).location
-                await backends.repository(place.repository).head(place.branch)
+                await Source.newest(backends, read_workspace(wanted["input"]).location)
             if wanted or earlier:
                 watchers[flow] = wanted
         if not dry_run:

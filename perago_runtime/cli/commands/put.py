@@ -56,8 +56,7 @@ async def put(
     """
     where, folder = Location.parse(location), _folder(prefix)
     async with open_backends(embedded=embedded) as backends:
-        repository, settings = backends.repository(where.repository), backends.settings
-        head = Source(repository, where, await repository.head(where.branch))
+        head, settings = await Source.newest(backends, where), backends.settings
         found = await sending(
             source,
             head,

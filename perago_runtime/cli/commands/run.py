@@ -215,15 +215,12 @@ async def _input_commit(
     files: Path | None,
     selection: Selection,
 ) -> CommitId:
-    repository = backends.repository(location.repository)
-    head = Source(repository, location, await repository.head(location.branch))
+    head = await Source.newest(backends, location)
     if files is None:
         return head.commit
     found = await sending(files, head, prefix, skip=backends.settings.ours, selection=selection)
     if found.left_out:
-        note(
-            f"--from leaves out {listed(dict.fromkeys(found.left_out, ''))}, as `include` and `exclude` say."
-        )
+        note(f"--from leaves out {listed(found.left_out)}, as `include` and `exclude` say.")
     edits = found.edits
     message = f"Add {counted(len(edits.writes), 'file')} from {LOCALE.text(files.resolve().name)}"
     warn_of_private(edits.writes, "--from")

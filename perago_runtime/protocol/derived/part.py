@@ -87,7 +87,7 @@ async def look_up(parts: Sequence[Part], reader: Reader, *, derived: bool, with_
     await listing.load(start for part in parts for start in part.area.starts())
     await listing.peek(keys, or_list=True)
     entries = list(filter(None, map(listing.get, keys)))
-    records = await read_records(listing.repository, listing.commit, entries, with_results=with_results)
+    records = await read_records(listing, entries, with_results=with_results)
     owned = listing.of_each(part.area for part in parts)
     for part, key in zip(parts, keys, strict=True):
         part.owned, part.record = owned[part.area], records.get(key)

@@ -6,7 +6,7 @@ Users' repositories keep records for ever. `docs/reference/formats.md` defines t
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import cache
@@ -18,7 +18,8 @@ from perago_runtime.authoring.places.area import RECORDS, Area
 from perago_runtime.authoring.places.filling import digest
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.clock import side_by_side
-from perago_runtime.ports.store import CommitId, Entry, Labelled, Repository
+from perago_runtime.ports.store import Entry, Labelled
+from perago_runtime.protocol.derived.listing import Listing
 
 FORMAT = 1
 UNKNOWN = "unknown"
@@ -86,8 +87,15 @@ def contents(entries: Iterable[Entry], *more: object) -> str:
     return UNKNOWN if any(row[2] == "" for row in rows) else digest([rows, *more])
 
 
+async def records_under(listing: Listing, start: str, but: Container[str] = ()) -> list[Record | Unreadable]:
+    """Perhaps without their results."""
+    await listing.load([start])
+    entries = [entry for entry in listing.under(start) if entry.key not in but]
+    return list((await read_records(listing, entries, with_results=False)).values())
+
+
 async def read_records(
-    repository: Repository, commit: CommitId, entries: Sequence[Entry], *, with_results: bool
+    listing: Listing, entries: Sequence[Entry], *, with_results: bool
 ) -> dict[str, Record | Unreadable]:
     found: dict[str, Record | Unreadable] = {}
     for entry in entries:
@@ -97,7 +105,7 @@ async def read_records(
             found[entry.key] = record
 
     async def read(key: str) -> None:
-        record = _parse(key, await repository.read(commit, key, limit=_LONGEST))
+        record = _parse(key, await listing.repository.read(listing.commit, key, limit=_LONGEST))
         found[key] = Unreadable(key) if isinstance(record, Record) and record.result is None else record
 
     await side_by_side(read, [entry.key for entry in entries if entry.key not in found])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from perago_runtime.authoring.places.area import Area, Claim
 from perago_runtime.authoring.places.filling import Filled
@@ -37,6 +37,7 @@ class EarlierSteps:
     """The tasks that this worker has. Another one's files are known only by their records."""
     fill_task: Callable[[str, Json], Awaitable[Filled]]
     fill_parts: Fill
+    _known: dict[str, list[Area]] = field(default_factory=dict)
 
     async def check(self, parts: Sequence[Part], here: Source | None) -> None:
         """Raise if running these parts would replace files of theirs."""
@@ -83,7 +84,9 @@ class EarlierSteps:
                 yield label, name, None
             elif task.publishes and task.reach.meets(self.task.reach):
                 with suppress(TaskInputError):  # Then it cannot have run.
-                    yield label, name, await self._areas(step, order, task, here)
+                    if step.id not in self._known:
+                        self._known[step.id] = await self._areas(step, order, task, here)
+                    yield label, name, self._known[step.id]
 
     async def _areas(
         self, step: TaskRecord, order: MapOrder | None, task: TaskOutline, here: Source

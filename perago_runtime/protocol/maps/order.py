@@ -17,7 +17,7 @@ from perago_runtime.ports.orchestrator import TaskRecord
 from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.ports.wire import read_params
 from perago_runtime.protocol.derived.listing import Listing
-from perago_runtime.protocol.derived.record import Record, read_records
+from perago_runtime.protocol.derived.record import Record, records_under
 
 MAX_PARTS = 100_000
 
@@ -89,12 +89,8 @@ class MapOrder(BaseModel):
         return digest([self.pattern, template.prefix, template.include, template.exclude])
 
     async def _recorded(self, listing: Listing, task: TaskOutline) -> list[Area]:
-        await listing.load([start := RECORDS + task.reach.prefix])
-        found = await read_records(
-            listing.repository, listing.commit, listing.under(start), with_results=False
-        )
-        mark = self.mark(task)
-        return [r.owns for r in found.values() if isinstance(r, Record) and (r.map or "").startswith(mark)]
+        found, mark = await records_under(listing, RECORDS + task.reach.prefix), self.mark(task)
+        return [r.owns for r in found if isinstance(r, Record) and (r.map or "").startswith(mark)]
 
 
 def is_a_lead(task: TaskRecord) -> bool:

@@ -15,7 +15,7 @@ from perago_runtime.ports.clock import side_by_side
 from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.protocol.derived.inputs import Reader
 from perago_runtime.protocol.derived.part import Part, check_room, look_up
-from perago_runtime.protocol.derived.record import Record, Unreadable, read_records, record_key
+from perago_runtime.protocol.derived.record import Record, Unreadable, record_key, records_under
 from perago_runtime.protocol.maps.notes import Document, Progress
 from perago_runtime.protocol.maps.order import MapOrder
 
@@ -147,14 +147,11 @@ async def _find_removed(found: Survey, order: MapOrder, task: TaskOutline, fill:
         mark, *left_out = (record.map or "").split(" ")
         return mark == marks[0] and (set(left_out) <= set(marks) or not pattern.leaves_out(record.values))
 
-    start = RECORDS + task.reach.prefix
-    await listing.load([start])
     live = {record_key(part.area) for part in found.parts.values()}
-    others = [entry for entry in listing.under(start) if entry.key not in live]
-    records = await read_records(listing.repository, listing.commit, others, with_results=False)
-    found.damaged = sorted(key for key, record in records.items() if isinstance(record, Unreadable))
+    records = await records_under(listing, RECORDS + task.reach.prefix, but=live)
+    found.damaged = sorted(record.key for record in records if isinstance(record, Unreadable))
     unfit = [found.fields[at] for at in plan.refused.failed if at not in found.parts]
-    dead = [r for r in records.values() if isinstance(r, Record) and is_ours(r)]
+    dead = [r for r in records if isinstance(r, Record) and is_ours(r)]
     # One that other params would own is another run's. Only the validated ones can tell.
     matches = {tuple((n, r.values[n]) for n in pattern.fields if n in r.values) for r in dead}
     ours = {

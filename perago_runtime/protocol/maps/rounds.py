@@ -85,10 +85,7 @@ class Rounds:
 
     def __init__(self, assignment: Assignment) -> None:
         self._assignment, self._orchestrator = assignment, assignment.services.orchestrator
-        reference = assignment.delivery.task.reference
-        tried = sorted(
-            (t for t in assignment.run.tasks if t.reference == reference), key=lambda t: t.sequence
-        )
+        tried = assignment.run.attempts(assignment.delivery.task.reference)
         # A restart or a rerun schedules the step anew, and a retry may be given another input.
         self._correlation = (
             f"perago-{digest([assignment.delivery.key, tried[0].scheduled, assignment.input])}"

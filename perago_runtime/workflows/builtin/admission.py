@@ -12,7 +12,7 @@ from perago_runtime.ports.payloads import if_readable
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.manifest import OPEN, read_manifest
 from perago_runtime.workflows.runs.attention import was_dismissed
-from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, attempts, decision, was_cut_off
+from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, decision, was_cut_off
 from perago_runtime.workflows.runs.records import fetch_runs, follow_ups_of, read_ledger, subject_of
 from perago_runtime.workflows.runs.status import awaits_rollback, is_busy, state_of
 from perago_runtime.workflows.runs.turns import LINGER_SECONDS, age, take_turn, turn_name
@@ -27,7 +27,7 @@ async def await_turn(order: Order, name: str, limit: int) -> None:
 
     The task notes whom it waits for, so that it need not read every run each time.
     """
-    notes, queue = order.assignment.notes, _Queue(order, name)
+    notes, queue = order.notes, _Queue(order, name)
     if ahead := await fetch_runs(order.services.orchestrator, notes.get("behind", ())):
         if _is_waiting(ahead[0]):
             raise NotYet(2)
@@ -74,8 +74,6 @@ class _Queue:
     open: list[Run] = field(default_factory=list)
     suspects: set[str] = field(default_factory=set)
     """A run that has failed is in no list until its rollback starts. So each passes on whom it saw going."""
-    abandoned: dict[str, Ledger] = field(default_factory=dict)
-    """Those whose rollback nobody has started, as after a termination in Conductor's UI."""
 
     async def rivals(self) -> list[Run]:
         # In the order in which one hands on to the next, so that a turn is never missed in between.
@@ -91,23 +89,24 @@ class _Queue:
     async def holders(self) -> list[str]:
         ids = self.suspects | set(await self._failed_lately())
         for run in [*self.open, *await fetch_runs(self.order.services.orchestrator, self.suspects)]:
-            ids |= {id for task in attempts(run, OPEN) for id in task.notes.get("holders", ())}
+            ids |= {id for task in run.attempts(OPEN) for id in task.notes.get("holders", ())}
             ids |= {run.id} if run.name == self.name else set(filter(None, [_subject(run)]))
         return await self.holding(ids - {self.order.run.id, _subject(self.order.run)})
 
     async def holding(self, ids: Iterable[str]) -> list[str]:
         runs = await fetch_runs(self.order.services.orchestrator, ids)
         ours = [run for run in runs if run.name == self.name and _may_meet(run, self.order.run)]
-        held = [run.id for run in ours if await self._holds(run)]
-        abandoned = [self.abandoned.pop(id) for id in held if id in self.abandoned]
+        held = {run.id: hold for run in ours if (hold := await self._holds(run))}
+        abandoned = [hold for hold in held.values() if isinstance(hold, Ledger)]
         if abandoned and len(held) - len(abandoned) < self.order.params["max_runs"]:
             try:
                 await start_rollback(self.order.services.orchestrator, abandoned[0])
             except UsageError:  # It is no longer registered.
-                held.remove(abandoned[0].run.id)
-        return held
+                del held[abandoned[0].run.id]
+        return list(held)
 
-    async def _holds(self, run: Run) -> bool:
+    async def _holds(self, run: Run) -> bool | Ledger:
+        """A ledger where nobody has started its rollback, as after a termination in Conductor's UI."""
         if _queues(run) and decision(run, OPEN) is None:
             return False
         if run.status in OPEN_RUN:
@@ -128,8 +127,7 @@ class _Queue:
         ledger = replace(ledger, retries=())  # One that waits to roll it back has yet to begin.
         is_abandoned = state_of(ledger) == "needs_rollback" and not (is_recent or ledger.current_rollbacks)
         if is_abandoned and not await was_dismissed(orchestrator, run.id, "stood_still"):
-            self.abandoned[run.id] = ledger
-            return True
+            return ledger
         cut_off = (task for task in run.tasks if task.status == "CANCELED" and task.worker_id)
         return is_recent and (any(map(was_cut_off, cut_off)) or awaits_rollback(ledger))
 

@@ -8,9 +8,9 @@ from perago_runtime.authoring.places.filling import digest
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.orchestrator import OPEN_RUN, OPEN_TASK, Json, NotYet, Run
 from perago_runtime.workflows.builtin.order import Order, outcome
-from perago_runtime.workflows.manifest import ENDED, read_manifest
+from perago_runtime.workflows.manifest import ENDED, read_manifest, steps_of
 from perago_runtime.workflows.runs.attention import failed_follow_ups
-from perago_runtime.workflows.runs.ledger import attempts, blame, code_of, decision, leads, role_of
+from perago_runtime.workflows.runs.ledger import blame, code_of, decision, leads, role_of
 from perago_runtime.workflows.runs.private import left_by
 from perago_runtime.workflows.runs.records import fetch_runs, follow_ups_of, read_ledger
 from perago_runtime.workflows.runs.status import full_status, is_busy
@@ -29,7 +29,7 @@ async def check(order: Order) -> Json:
 
 async def settle(order: Order) -> Json:
     """An optional child's last task. After a failure it has the child rolled back, and waits for that."""
-    orchestrator, child, notes = order.services.orchestrator, order.params["child"], order.assignment.notes
+    orchestrator, child, notes = order.services.orchestrator, order.params["child"], order.notes
     reason, runs = _failure(order.run, order.params["of"]), [order.run]
     if reason:
         ledger = replace(await read_ledger(orchestrator, order.run.id), only=child)
@@ -55,7 +55,7 @@ async def settle(order: Order) -> Json:
     result = {"ok": False, "reason": reason} if reason else {"ok": True, "values": order.params["values"]}
     if "workspace" not in order.input:
         return outcome(**result)
-    tasks = [task for run in runs for task in attempts(run, *_tasks_of(child, order))]
+    tasks = [task for run in runs for task in run.attempts(*_tasks_of(child, order))]
     return outcome(await left_by(tasks, await order.source()), **result)
 
 
@@ -83,8 +83,7 @@ async def ended(order: Order) -> Json:
 
 def _tasks_of(child: str, order: Order) -> set[str]:
     """Those that may publish for it, in its run or in its rollback."""
-    manifest = read_manifest(order.run.definition)
-    steps = [step for step in (manifest.steps if manifest else ()) if step.is_within(child)]
+    steps = [step for step in steps_of(order.run.definition) if step.is_within(child)]
     return {s.reference for s in steps if s.writes or s.compensates_in_folder or s.kind == "workflow"}
 
 
@@ -92,7 +91,7 @@ def _failure(run: Run, references: list[str]) -> str | None:
     """Why the first of these tasks to fail did so."""
     manifest = read_manifest(run.definition)
     assert manifest is not None
-    last = [tried[-1] for reference in references if (tried := attempts(run, reference))]
+    last = [tried[-1] for reference in references if (tried := run.attempts(reference))]
     for task in sorted(last, key=lambda task: task.ended):
         role = role_of(task.reference, manifest)
         if has_timed_out(task):

@@ -48,7 +48,7 @@ async def open_run(order: Order) -> Json:
         known["run"] = tick(order.run.id, scheduled // 1000, zone)
     if names := order.params.get("pins"):
         own = read_workspace(order.input).location if "workspace" in order.input else None
-        order.assignment.notes["pins"] = await resolve_pins(
+        order.notes["pins"] = await resolve_pins(
             order.services.store, set(names) - pins_of(order.run).keys(), own
         ) | pins_of(order.run)
     if "workspace" not in order.input:
@@ -71,9 +71,7 @@ def tick(id: str, seconds: int, zone: str) -> Json:
 
 
 async def head(order: Order) -> Json:
-    location = read_workspace(order.input).location
-    repository = order.services.store.repository(location.repository)
-    return outcome(Source(repository, location, await repository.head(location.branch)))
+    return outcome(await Source.newest(order.services.store, read_workspace(order.input).location))
 
 
 async def lead_map(order: Order) -> Json:
@@ -84,11 +82,9 @@ async def lead_map(order: Order) -> Json:
             code="code_changed",
         )
     location = read_workspace(order.input).location if "workspace" in order.input else None
-    earlier = earlier_steps(order.assignment, task, order.tasks, order.ask)
+    earlier = earlier_steps(order, task, order.tasks, order.ask)
     try:
-        return await Lead(
-            order.assignment, asked, task, parts_filler(order.ask, task, location), earlier
-        ).run()
+        return await Lead(order, asked, task, parts_filler(order.ask, task, location), earlier).run()
     except PeragoError as error:
         error.terminal |= error.code in ("result_too_large", "bad_result")  # The parts would not run again.
         raise
@@ -125,7 +121,7 @@ def _publisher(order: Order, target: Source, claim: Claim, commits: int = 0, **s
     """It rewrites only the folders that the run writes, and only if nobody else has touched them."""
     common = Area(key_prefix(posixpath.commonpath([area.prefix for area in claim.areas] or [""])))
     message = f"{order.run.name}: publish the work of {counted(commits, 'step')}"
-    return order.assignment.publisher(
+    return order.publisher(
         target, common, order.params["on_advance"], claim=claim, message=message, **stamped
     )
 
@@ -150,7 +146,7 @@ async def _areas_written(repository: Repository, commit: Commit) -> list[Area]:
 
 
 def _landed(order: Order, commits: Sequence[Commit], location: Location) -> CommitId | None:
-    for commit, stamp in stamped(commits, order.assignment.delivery.key)[:1]:
+    for commit, stamp in stamped(commits, order.delivery.key)[:1]:
         if stamp.params_sha256 == params_digest(order.params):
             check_parent(commit, stamp.expected_head or "", location)
             return commit.id

@@ -53,7 +53,7 @@ class BuiltinJob:
                 f"There is no built-in step {op!r}. This task is only for compiled workflows."
             )
         try:
-            output = await operation(Order(assignment, self.ask, self.tasks))
+            output = await operation(Order(**vars(assignment), ask=self.ask, tasks=self.tasks))
         except MergeRefused as refusal:
             # The many retries are for outages. Somebody's pre-merge hook will not change its mind.
             refusal.terminal |= (

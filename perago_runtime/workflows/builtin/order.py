@@ -6,39 +6,22 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from perago_runtime.execution.outline import Ask
-from perago_runtime.ports.orchestrator import Json, Run, TaskRecord
+from perago_runtime.ports.orchestrator import Json, TaskRecord
 from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.ports.wire import read_workspace
-from perago_runtime.protocol.job import Assignment, Services
+from perago_runtime.protocol.job import Assignment
 from perago_runtime.protocol.source import Source, pin
 
 
 @dataclass(frozen=True)
-class Order:
-    assignment: Assignment
+class Order(Assignment):
     ask: Ask
     tasks: Mapping[str, TaskOutline]
     """Those that this worker has."""
 
     @property
-    def services(self) -> Services:
-        return self.assignment.services
-
-    @property
-    def params(self) -> Json:
-        return self.assignment.params
-
-    @property
-    def run(self) -> Run:
-        return self.assignment.run
-
-    @property
     def task(self) -> TaskRecord:
-        return next(each for each in self.run.tasks if each.id == self.assignment.delivery.task.id)
-
-    @property
-    def input(self) -> Json:
-        return self.assignment.input
+        return next(each for each in self.run.tasks if each.id == self.delivery.task.id)
 
     async def source(self) -> Source:
         """The input's workspace. With no ref, that is the head."""

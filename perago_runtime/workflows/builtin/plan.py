@@ -16,11 +16,10 @@ from perago_runtime.ports.wire import read_workspace, workspace_json
 from perago_runtime.workflows.builtin.election import win_election
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.builtin.undo import shut_out
-from perago_runtime.workflows.manifest import StepEntry, read_manifest
+from perago_runtime.workflows.manifest import StepEntry, steps_of
 from perago_runtime.workflows.runs.ledger import (
     ENDED_BADLY,
     Ledger,
-    attempts,
     cause,
     compensating,
     may_have_published,
@@ -87,9 +86,7 @@ async def plan(order: Order) -> Json:
 async def gate(order: Order) -> Json:
     """Stop the rollback after so many failures in a row, or with no number, after any."""
     run, limit = order.run, order.params.get("in_a_row")
-    manifest = read_manifest(run.definition)
-    steps = manifest.steps if manifest else ()
-    tried = [compensating(run, step) for step in steps]
+    tried = [compensating(run, step) for step in steps_of(run.definition)]
     failed = [each[-1].status != "COMPLETED" for each in tried if each]
     if failed[-limit:] == [True] * limit if limit else any(failed):
         what = f"{limit} compensations in a row" if limit else "A compensation of a later layer"
@@ -144,7 +141,7 @@ async def _drop(order: Order, workspace: object, branch: str | None) -> None:
 
 
 def _are_small(run: Run, steps: list[StepEntry]) -> bool:
-    tried = [attempts(run, step.reference)[-1] for step in steps if step.compensate == "task"]
+    tried = [run.attempts(step.reference)[-1] for step in steps if step.compensate == "task"]
     payloads = [each for task in tried for each in (task.input, task.output)]
     is_readable = not any(isinstance(each, Offloaded) for each in payloads)
     return is_readable and len(compact_json(payloads).encode(errors="replace")) <= MAX_COPIED_BYTES
@@ -152,7 +149,7 @@ def _are_small(run: Run, steps: list[StepEntry]) -> bool:
 
 def _instructions(step: StepEntry, run: Run, copies: dict[int, Location], by_name: bool) -> Json:
     """`by_name` gives the step's task id in place of its params and result, for `payloads.as_meant`."""
-    tried, key = attempts(run, step.reference), f"{run.id}/{step.reference}"
+    tried, key = run.attempts(step.reference), f"{run.id}/{step.reference}"
     if step.compensate == "undo":
         return {"do": "compensate", "workspace": tried[0].input.get("workspace"), "key": key}
     has_result = progress(run, tried) == "committed"

@@ -16,6 +16,7 @@ from perago_runtime.protocol.publishing.survey import changed_keys
 from perago_runtime.protocol.source import Source
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.builtin.stamps import since, stamped, stamps
+from perago_runtime.workspace.paths.keys import listed
 
 MAX_ROUNDS = 10
 
@@ -56,7 +57,7 @@ def _undone(order: Order, commits: Sequence[Commit], ours: Sequence[str]) -> Com
     """The commit that has done this already, perhaps for an attempt whose completion was lost."""
     for commit, stamp in stamps(commits):
         covers = set(ours) <= set((stamp.undoes or "").split(","))
-        if stamp.kind == "undo" and (covers if ours else stamp.key == order.assignment.delivery.key):
+        if stamp.kind == "undo" and (covers if ours else stamp.key == order.delivery.key):
             return commit.id
     return None
 
@@ -64,9 +65,7 @@ def _undone(order: Order, commits: Sequence[Commit], ours: Sequence[str]) -> Com
 async def _move_head(order: Order, head: Source, what: str) -> None:
     """A late merge expects an older head, so the fence refuses it."""
     message = f"{order.run.name}: shut out {what}, which was cut off"
-    publisher = order.assignment.publisher(
-        head, Area(""), "rebase", claim=Claim(), message=message, kind="undo"
-    )
+    publisher = order.publisher(head, Area(""), "rebase", claim=Claim(), message=message, kind="undo")
     await publisher.publish(Product(Edits(), {}))
 
 
@@ -80,18 +79,17 @@ async def _take_back(order: Order, head: Source, ours: Sequence[tuple[Commit, St
     # By content, so that a later step which has been undone itself does not count.
     changed_since = {each.key for each in await differences(repository, after, head.commit, touched)}
     if taken := [difference.key for difference in to_restore if difference.key in changed_since]:
-        more = f" and {len(taken) - 3} more" if len(taken) > 3 else ""
         raise PeragoError(
-            f"{', '.join(map(repr, taken[:3]))}{more} changed on {head.location} after {step} published "
+            f"{listed(taken)} changed on {head.location} after {step} published "
             f"{short(after)}, and an undo would lose that. Nothing was changed. Put the files back as they "
             "were in that commit, or undo the step by hand.",
             code="undo_conflict",
             terminal=True,
         )
-    staged = await restored(order.assignment.scratch(repository), head.commit, before, to_restore)
+    staged = await restored(order.scratch(repository), head.commit, before, to_restore)
     undoes = ",".join(commit.id for commit, _ in ours)
     message = f"{order.run.name}: undo step {step}"
-    publisher = order.assignment.publisher(
+    publisher = order.publisher(
         head, ours[0][1].area, "rebase", claim=touched, message=message, kind="undo", undoes=undoes
     )
     await publisher.publish(Product(Snapshot(staged), {}))

@@ -18,7 +18,6 @@ from perago_runtime.protocol.publishing.survey import commits_between
 from perago_runtime.protocol.source import Source
 from perago_runtime.workflows.builtin.order import Order
 from perago_runtime.workflows.manifest import OPEN
-from perago_runtime.workflows.runs.ledger import attempts
 from perago_runtime.workflows.runs.records import fetch_runs
 from perago_runtime.workflows.steering.keys import start_once
 
@@ -27,7 +26,7 @@ LOOK_SECONDS = 3
 
 async def watch(order: Order) -> Json:
     """It never completes, and never fails for what may pass."""
-    notes = order.assignment.notes
+    notes = order.notes
     try:
         await _look(order)
         notes.pop("trouble", None)
@@ -36,35 +35,32 @@ async def watch(order: Order) -> Json:
     except PeragoError as error:
         since = notes.get("trouble", {}).get("since", order.task.updated)
         notes["trouble"] = {"reason": error.describe(), "since": since}
-        order.assignment.observer.event("watch_failed", cause=error.describe())
+        order.observer.event("watch_failed", cause=error.describe())
     raise NotYet(LOOK_SECONDS)
 
 
 async def _look(order: Order) -> None:
     """`seen` is a commit whose changes all have their run. `run` is the last that was started."""
-    orchestrator, notes, asked = order.services.orchestrator, order.assignment.notes, order.run.input
+    orchestrator, notes, asked = order.services.orchestrator, order.notes, order.run.input
     location = read_workspace(asked["input"]).location
-    repository = order.services.store.repository(location.repository)
     for run in await fetch_runs(orchestrator, [notes["run"]] if notes.get("unpinned") else []):
-        opened = [task for task in attempts(run, OPEN) if task.status == "COMPLETED"]
+        opened = run.completed(OPEN)
         if not opened and run.status in OPEN_RUN:
             return  # It has yet to pin the head, so it will see whatever comes until then.
-        notes["seen"] = published_ref(opened[-1].output) if opened else notes["seen"]
+        notes["seen"] = published_ref(opened.output) if opened else notes["seen"]
     notes["unpinned"] = False
-    head = Source(repository, location, await repository.head(location.branch))
+    head = await Source.newest(order.services.store, location)
     if "seen" not in notes or await _has_changed(head, notes["seen"], asked["paths"], asked["name"]):
         if (definition := await orchestrator.workflow(asked["name"], 1)) is None:
             raise UsageError(
                 f"{asked['name']} is not registered. Run `perago register`.", code="not_registered"
             )
-        await order.assignment.permit.check()
+        await order.permit.check()
         # A delivery that dies before it has noted the run leaves it for the next to find.
         key = f"{order.run.id} after {notes.get('run')}"
         run, _ = await start_once(orchestrator, definition, asked["input"], key, order.run.domains)
         notes.update(run=run.id, unpinned=True)
-        order.assignment.observer.event(
-            "watch_started", run=run.id, location=str(location), commit=short(head.commit)
-        )
+        order.observer.event("watch_started", run=run.id, location=str(location), commit=short(head.commit))
     notes["seen"] = head.commit
 
 

@@ -173,8 +173,9 @@ class _Compiler:
         for layer in arranged:
             crowded = sum(any(step.writers()) for step in layer) > 1 and place.on_advance == "fail"
             here = replace(place, on_advance="siblings") if crowded else place
+            pivots = {step for step in layer if any(member.pivot for _, member in step.members())}
             built = {
-                step: self._step(flow, step, bindings, self._near_pivots(step, layer, here)) for step in layer
+                step: self._step(flow, step, bindings, self._near(pivots - {step}, here)) for step in layer
             }
             for step, each in built.items():
                 inner |= {(step, *way): value for way, value in {(): each.result, **each.inner}.items()}
@@ -192,10 +193,9 @@ class _Compiler:
             nodes, bindings.values[last] if last else EMPTY, place.rank, place.workspace, inner=inner
         )
 
-    def _near_pivots(self, step: Step, layer: list[Step], place: Place) -> Place:
+    def _near(self, pivots: set[Step], place: Place) -> Place:
         """Where there may be no way back, a commit that stays out of a step's files must not stop it."""
-        beside = (member for other in layer if other is not step for _, member in other.members())
-        is_late = any(each.pivot for each in self._entries.values()) or any(each.pivot for each in beside)
+        is_late = pivots or any(each.pivot for each in self._entries.values())
         return replace(place, on_advance="rebase") if is_late and place.private is None else place
 
     def _step(self, flow: Workflow, step: Step, bindings: Bindings, place: Place) -> Built:

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from perago_runtime.ports.orchestrator import OPEN_RUN, Run
 from perago_runtime.workflows.manifest import OPEN
-from perago_runtime.workflows.runs.ledger import Ledger, attempts, cause, code_of
+from perago_runtime.workflows.runs.ledger import Ledger, cause, code_of
 from perago_runtime.workflows.runs.records import subject_of
 from perago_runtime.workflows.runs.step_status import StepStatus, newest_notes
 from perago_runtime.workflows.runs.turns import LINGER_SECONDS
@@ -38,7 +38,7 @@ def next_step(state: str, ledger: Ledger, steps: Mapping[str, StepStatus]) -> st
     match state:
         case "queued":
             waiting = ledger.retries[0] if ledger.retries else run
-            notes = newest_notes(attempts(waiting, OPEN))
+            notes = newest_notes(waiting.attempts(OPEN))
             if ahead := notes.get("behind") or notes.get("holders"):
                 return f"It waits for its turn, behind {' and '.join(ahead)}."
             return _unserved(waiting)

@@ -44,13 +44,9 @@ def code_of(reason: str | None) -> str | None:
     return found[1] if found else None
 
 
-def attempts(run: Run, *references: str) -> list[TaskRecord]:
-    return sorted((t for t in run.tasks if t.reference in references), key=lambda task: task.sequence)
-
-
 def compensating(rollback: Run, step: StepEntry) -> list[TaskRecord]:
     """A refusal to compensate counts as an attempt."""
-    return attempts(rollback, step.reference, helper("refuse", step.reference))
+    return rollback.attempts(step.reference, helper("refuse", step.reference))
 
 
 def progress(run: Run, tried: Sequence[TaskRecord]) -> Progress:
@@ -80,8 +76,7 @@ _UNANSWERED = OPEN_TASK | {"CANCELED"}
 
 def decision(run: Run, reference: str) -> Json | None:
     """What one of our own tasks came to, once it has."""
-    done = [task for task in attempts(run, reference) if task.status == "COMPLETED"]
-    result = (done[-1].output.get("result") or {}) if done else None
+    result = (done.output.get("result") or {}) if (done := run.completed(reference)) else None
     return result if isinstance(result, Mapping) else None
 
 
@@ -142,14 +137,14 @@ class Ledger:
         """Whether the run can only go forward: it has published, or a confirm or a pivot has begun."""
         return (
             any(map(self._may_have_acted, (step for step in self.manifest.steps if step.pivot)))
-            or bool(attempts(self.run, *self.manifest.closing))
+            or bool(self.run.attempts(*self.manifest.closing))
             or any(task.status == "COMPLETED" for task in self.publication)
             or any(plan_of(each).get("landed") for each in self.current_rollbacks)
         )
 
     @property
     def publication(self) -> list[TaskRecord]:
-        return attempts(self.run, self.manifest.publication) if self.manifest.publication else []
+        return self.run.attempts(self.manifest.publication) if self.manifest.publication else []
 
     @property
     def is_in_doubt(self) -> bool:
@@ -202,7 +197,7 @@ class Ledger:
 
     def _after(self, step: StepEntry) -> list[Run]:
         """A rollback from before a restart, or a retry in Conductor's own UI, undid an earlier effect."""
-        since = max((task.scheduled for task in attempts(self.run, step.reference)), default=0)
+        since = max((task.scheduled for task in self.run.attempts(step.reference)), default=0)
         return [each for each in self.rollbacks if max(each.created, each.ended) >= since or not each.ended]
 
     def _owed_within(self, child: str) -> list[StepEntry]:
@@ -211,13 +206,13 @@ class Ledger:
         return [step for step in steps if step.is_within(child) and self._calls_for_compensation(step)]
 
     def _may_have_acted(self, step: StepEntry) -> bool:
-        tried = attempts(self.run, step.reference)
+        tried = self.run.attempts(step.reference)
         return progress(self.run, tried) not in ("pending", "failed") or (
             step.writes and may_have_published(tried)
         )
 
     def _calls_for_compensation(self, step: StepEntry) -> bool:
-        tried = attempts(self.run, step.reference)
+        tried = self.run.attempts(step.reference)
         if step.compensate == "undo":
             return may_have_published(tried)
         return step.compensate == "task" and progress(self.run, tried) in ("committed", "unknown")

@@ -17,7 +17,6 @@ from perago_runtime.ports.wire import read_workspace
 from perago_runtime.protocol.publishing.survey import commits_between
 from perago_runtime.protocol.source import Source
 from perago_runtime.workflows.manifest import PrivateEntry
-from perago_runtime.workflows.runs.ledger import attempts
 
 
 def branch_name(run: Run, index: int) -> str:
@@ -58,13 +57,9 @@ async def left_by(tasks: Iterable[TaskRecord], base: Source) -> Source:
 
 async def last_state(store: Store, run: Run, entry: PrivateEntry) -> Source | None:
     """The private branch as the completed steps left it. None if it was never made, or is published."""
-    opened, published = (
-        [task for task in attempts(run, reference) if task.status == "COMPLETED"]
-        for reference in (entry.open, entry.publish)
-    )
-    if not opened or published:
+    if not (opened := run.completed(entry.open)) or run.completed(entry.publish):
         return None
-    return await left_by(run.tasks, pinned(store, opened[-1].output["workspace"]))
+    return await left_by(run.tasks, pinned(store, opened.output["workspace"]))
 
 
 async def copy_of(state: Source, name: str) -> Location:

@@ -11,7 +11,7 @@ from perago_runtime.errors import NotFound, Rejected, Unavailable
 from perago_runtime.ports.orchestrator import OPEN_RUN, Orchestrator, Run
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.workflows.manifest import ENDED, PLAN, Manifest, StepEntry, read_manifest
-from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, attempts, decision
+from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, decision
 from perago_runtime.workflows.runs.turns import Roster, age, turn_name
 
 FAILURE_WORKFLOW = "conductor.failure_workflow"
@@ -53,7 +53,7 @@ async def rollbacks_of(orchestrator: Orchestrator, ledger: Ledger) -> list[Run]:
 
 def subject_of(rollback: Run) -> str | None:
     """The run that a rollback is for. Its own input holds that whole run, and so may have been moved away."""
-    given = [task.input.get("params") or {} for task in attempts(rollback, PLAN)]
+    given = [task.input.get("params") or {} for task in rollback.attempts(PLAN)]
     subject = (given[0] if given else if_readable(rollback.input)).get("workflowId")
     return subject if isinstance(subject, str) else None
 
@@ -64,12 +64,12 @@ async def follow_ups_of(orchestrator: Orchestrator, ledger: Ledger) -> dict[str,
     steps = [
         step
         for step in ledger.manifest.steps
-        if step.follow_up and (attempts(run, step.reference) or (step.on_end and run.status in ENDED_BADLY))
+        if step.follow_up and (run.attempts(step.reference) or (step.on_end and run.status in ENDED_BADLY))
     ]
     if not steps:
         return {}
     names = {step.name: step.follow_up.name for step in steps if step.follow_up}
-    ids = [task.output.get("workflowId") for step in steps for task in attempts(run, step.reference)]
+    ids = [task.output.get("workflowId") for step in steps for task in run.attempts(step.reference)]
     ids += await Roster(orchestrator, run.id).ids()
     for name in names.values():
         ids += [each.id for each in await orchestrator.correlated(name, run.id)]

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from perago_runtime.ports.orchestrator import OPEN_TASK, Json, Run, TaskRecord
-from perago_runtime.workflows.runs.ledger import Ledger, attempts, compensating, was_cut_off
+from perago_runtime.workflows.runs.ledger import Ledger, compensating, was_cut_off
 
 PUBLICATION = "(publication)"
 
@@ -50,8 +50,8 @@ def tries(ledger: Ledger, follow_ups: Mapping[str, Run]) -> list[Try]:
     found = {PUBLICATION: ledger.publication}
     for step in ledger.manifest.steps:
         own = follow_ups.get(step.name) if step.kind == "follow_up" else run
-        found[step.name] = attempts(own, step.reference) if own else []
-        found[f"{step.name} (confirm)"] = attempts(run, step.confirm or "")
+        found[step.name] = own.attempts(step.reference) if own else []
+        found[f"{step.name} (confirm)"] = run.attempts(step.confirm or "")
         found[f"{step.name} (compensation)"] = [
             t for each in ledger.rollbacks for t in compensating(each, step)
         ]

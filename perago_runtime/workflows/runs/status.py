@@ -20,7 +20,7 @@ from perago_runtime.protocol.maps.rounds import Round
 from perago_runtime.wording import counted
 from perago_runtime.workflows.manifest import read_manifest
 from perago_runtime.workflows.runs.advice import next_step, while_retrying
-from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, attempts, blame, cause, first_failure
+from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger, blame, cause, first_failure
 from perago_runtime.workflows.runs.records import FAILURE_WORKFLOW, follow_ups_of, read_ledger
 from perago_runtime.workflows.runs.step_status import (
     StepStatus,
@@ -163,7 +163,7 @@ async def with_progress(
     status = await full_status(orchestrator, ledger, follow_ups)
     steps, advice = dict(status.steps), None
     for step in ledger.manifest.steps:
-        notes = newest_notes(attempts(ledger.run, step.reference))
+        notes = newest_notes(ledger.run.attempts(step.reference))
         is_running = steps[step.name].state == "running"
         if "round" in notes and (is_running or steps[step.name].state == "unknown"):
             with suppress(NotFound):

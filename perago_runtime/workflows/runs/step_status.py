@@ -12,7 +12,6 @@ from perago_runtime.workflows.manifest import StepEntry, read_manifest
 from perago_runtime.workflows.runs.ledger import (
     ENDED_BADLY,
     Ledger,
-    attempts,
     blame,
     cause,
     decision,
@@ -103,7 +102,7 @@ def out_of_reach(output: Json) -> str | None:
 
 def _status(step: StepEntry, ledger: Ledger, follow_up: Run | None) -> StepStatus:
     run = ledger.run
-    tried = attempts(run, step.reference)
+    tried = run.attempts(step.reference)
     status = summary(run, tried)
     match step.kind:
         case _ if not tried and is_skipped(step, run):
@@ -117,7 +116,7 @@ def _status(step: StepEntry, ledger: Ledger, follow_up: Run | None) -> StepStatu
                 return replace(status, state="failed", reason="signal_timeout: It did not come in time.")
             return status if status.reason else replace(status, result=tried[-1].output.get("data") or {})
     if step.confirm:
-        confirm = summary(run, attempts(run, step.confirm))
+        confirm = summary(run, run.attempts(step.confirm))
         status = replace(status, confirm=confirm, reason=status.reason or confirm.reason)
     return _with_compensation(step, status, ledger)
 
@@ -143,7 +142,7 @@ def _follow_up(step: StepEntry, start: StepStatus, run: Run | None) -> StepStatu
         return StepStatus(
             "committed", 1, (run.ended - run.created) / 1000, if_readable(run.output).get("result")
         )
-    status = summary(run, attempts(run, step.reference))
+    status = summary(run, run.attempts(step.reference))
     if run.status in OPEN_RUN or run.status == "COMPLETED":
         return status
     failure = first_failure(run)
@@ -175,7 +174,7 @@ def _went_with_its_branch(step: StepEntry, ledger: Ledger) -> bool:
         return False
     publish = ledger.manifest.private[step.private].publish
     is_undone = any(each.reference == publish and ledger.is_compensated(each) for each in ledger.owed)
-    return is_undone or not may_have_published(attempts(ledger.run, publish))
+    return is_undone or not may_have_published(ledger.run.attempts(publish))
 
 
 def _will_be_tried_again(step: StepEntry, ledger: Ledger) -> bool:

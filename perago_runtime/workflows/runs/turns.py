@@ -23,7 +23,6 @@ from perago_runtime.ports.orchestrator import (
     TaskRecord,
     note_definition,
 )
-from perago_runtime.workflows.runs.ledger import attempts
 
 TICKET = "perago.ticket"
 CLAIM = "perago.claim."
@@ -96,7 +95,7 @@ async def take_turn(us: Run, reference: str, read: Callable[[], Awaitable[Sequen
         others = [each for each in await read() if each.id != us.id]
         deciding = set()
         for rival in (each for each in others if each.status in OPEN_RUN):
-            task = next(reversed(attempts(rival, reference)), None)
+            task = next(reversed(rival.attempts(reference)), None)
             if age(rival) < age(us) and not (task and task.status == "COMPLETED"):
                 raise NotYet(1)
             if task and task.status == "IN_PROGRESS":

@@ -14,8 +14,7 @@ from perago_runtime.ports.orchestrator import Delivery, Json, TaskRecord
 from perago_runtime.protocol.job import Job, Services
 from perago_runtime.telemetry.logs import LogObserver
 from perago_runtime.worker.worker import Worker
-from perago_runtime.workflows.manifest import StepEntry, read_manifest
-from perago_runtime.workflows.runs.ledger import attempts
+from perago_runtime.workflows.manifest import StepEntry, steps_of
 from perago_runtime.workflows.runs.records import read_ledger
 from perago_runtime.workflows.runs.status import RunStatus, status_of, wait_for
 from perago_runtime.workflows.steering.control import cancel
@@ -83,9 +82,7 @@ def _first(failure: Exception) -> Exception:
 
 def answers_for(definition: Json, signals: Mapping[str, Json]) -> dict[str, Json]:
     """Signals that are known before the run starts, checked, and by their steps' full names."""
-    manifest = read_manifest(definition)
-    assert manifest is not None
-    found = [find_signal(manifest, name, data) for name, data in signals.items()]
+    found = [find_signal(steps_of(definition), name, data) for name, data in signals.items()]
     return {step.name: data for step, data in reversed(found)}
 
 
@@ -108,7 +105,7 @@ async def _attend(
     async with asyncio.TaskGroup() as group:
         while unopened:
             run = await orchestrator.run(run_id)
-            for step, tried in [(step, attempts(run, step.reference)) for step in unopened]:
+            for step, tried in [(step, run.attempts(step.reference)) for step in unopened]:
                 if not tried:
                     continue
                 unopened.remove(step)

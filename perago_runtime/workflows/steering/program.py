@@ -23,7 +23,7 @@ from perago_runtime.workflows.compiler.assembly import compile_workflow
 from perago_runtime.workflows.compiler.footprints import static_pins
 from perago_runtime.workflows.compiler.graph import width
 from perago_runtime.workflows.lone_task import lone_workflow
-from perago_runtime.workflows.manifest import read_manifest
+from perago_runtime.workflows.manifest import read_manifest, steps_of
 from perago_runtime.workflows.steering.keys import check_same, start_once
 
 NO_DELAYS = {"retryDelaySeconds": 0, "backoffJitterMs": 0}
@@ -77,8 +77,7 @@ def check_params_of(what: TaskDefinition | Workflow, params: Json) -> Places | N
 
 def forced(program: Program, everything: bool, steps: Sequence[str]) -> bool | list[str]:
     """For `Wishes`. A child workflow's name stands for all its steps."""
-    manifest = read_manifest(program.definition)
-    entries = [each for each in (manifest.steps if manifest else ()) if each.kind in ("task", "workflow")]
+    entries = [each for each in steps_of(program.definition) if each.kind in ("task", "workflow")]
     if wrong := [name for name in steps if name not in (each.name for each in entries)]:
         names = [each.name for each in entries]
         hint = did_you_mean(wrong[0], names) or f" It has: {', '.join(names)}."

@@ -15,7 +15,6 @@ from perago_runtime.workflows.manifest import OPEN
 from perago_runtime.workflows.runs.ledger import (
     ENDED_BADLY,
     Ledger,
-    attempts,
     cause,
     code_of,
     decision,
@@ -133,7 +132,7 @@ async def retry_follow_ups(orchestrator: Orchestrator, store: Store, ledger: Led
     """Returns what was set going, if anything."""
     runs, names, undoing = await follow_ups_of(orchestrator, ledger), [], []
     for step in ledger.manifest.steps:
-        earlier, starts = runs.get(step.name), attempts(ledger.run, step.reference)
+        earlier, starts = runs.get(step.name), ledger.run.attempts(step.reference)
         if step.follow_up is None or (earlier.status not in ENDED_BADLY if earlier else not starts):
             continue
         names.append(step.name)

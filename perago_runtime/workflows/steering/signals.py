@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from pydantic import TypeAdapter, ValidationError
 
 from perago_runtime.authoring.codecs.problems import locate
 from perago_runtime.authoring.declaring.options import did_you_mean
+from perago_runtime.backends.embedded.expressions import look_up
 from perago_runtime.errors import PeragoError, UsageError
 from perago_runtime.ports.clock import now
 from perago_runtime.ports.orchestrator import OPEN_RUN, OPEN_TASK, Json, Orchestrator
-from perago_runtime.workflows.manifest import Manifest, StepEntry
-from perago_runtime.workflows.runs.ledger import attempts
+from perago_runtime.workflows.manifest import StepEntry
 from perago_runtime.workflows.runs.records import read_ledger
 from perago_runtime.workflows.runs.status import state_of
 from perago_runtime.workflows.runs.step_status import is_skipped
@@ -36,8 +35,8 @@ async def send_signal(
     started, pause = now(), 0.02
     while True:
         ledger = await read_ledger(orchestrator, workflow_id)
-        step, answered = find_signal(ledger.manifest, name, data)
-        wait = next(reversed(attempts(ledger.run, step.reference)), None)
+        step, answered = find_signal(ledger.manifest.steps, name, data)
+        wait = next(reversed(ledger.run.attempts(step.reference)), None)
         if wait and wait.status == "COMPLETED":
             if wait.output.get("signalled") and wait.output.get("data") == answered:
                 return
@@ -64,12 +63,12 @@ def answer(data: Json) -> Json:
     return {"signalled": True, "data": data}
 
 
-def find_signal(manifest: Manifest, name: str, data: Json) -> tuple[StepEntry, Json]:
+def find_signal(steps: Sequence[StepEntry], name: str, data: Json) -> tuple[StepEntry, Json]:
     """Its step, and the result for that.
 
     Refuses data that would fail a later step, and so roll the run back over a slip of the keyboard.
     """
-    signals = {full: step for step in manifest.steps if step.kind == "signal" for full in _names(step)}
+    signals = {full: step for step in steps if step.kind == "signal" for full in _names(step)}
     found = [name] if name in signals else [full for full in signals if full.endswith(f".{name}")]
     if len(found) != 1:
         names = found or list(signals)
@@ -82,11 +81,11 @@ def find_signal(manifest: Manifest, name: str, data: Json) -> tuple[StepEntry, J
     # What one of several signals must bring is not known, since its steps may be for another.
     if step.any_of:
         return step, {"signal": found[0].rpartition(".")[2], "data": data}
-    if missing := [locate("data", path) for path, _ in step.needs if _look_up(data, path) is None]:
+    if missing := [locate("data", path) for path, _ in step.needs if look_up(data, path) is None]:
         raise UsageError(f"The signal {name!r} needs {', '.join(missing)}, which later steps use. Add that.")
     for path, wanted in step.needs:
         try:
-            TypeAdapter(_TYPES.get(wanted or "", object)).validate_python(_look_up(data, path))
+            TypeAdapter(_TYPES.get(wanted or "", object)).validate_python(look_up(data, path))
         except ValidationError:
             raise UsageError(
                 f"The signal {name!r} needs a JSON {wanted} as {locate('data', path)}."
@@ -96,15 +95,6 @@ def find_signal(manifest: Manifest, name: str, data: Json) -> tuple[StepEntry, J
 
 def _names(step: StepEntry) -> list[str]:
     return [f"{step.name}.{signal}" for signal in step.any_of] or [step.name]
-
-
-def _look_up(value: Any, path: tuple[str | int, ...]) -> Any:
-    for key in path:
-        if isinstance(key, int):
-            value = value[key] if isinstance(value, list) and key < len(value) else None
-        else:
-            value = value.get(key) if isinstance(value, Mapping) else None
-    return value
 
 
 def _undelivered(name: str, cause: str) -> PeragoError:

@@ -35,7 +35,7 @@ def left_out(observer: Observer, ignored: dict[str, str], empty: Iterable[str], 
             advice=f"`exclude` ignored all that the function wrote: {listed(ignored)}. "
             "If that is its output, take it out of `exclude`.",
         )
-    if folders := dict.fromkeys(empty, ""):
+    if folders := list(empty):
         observer.event(
             "empty_folders",
             advice=f"empty folders are not published, so later tasks will not find {listed(folders)}. "
@@ -46,14 +46,14 @@ def left_out(observer: Observer, ignored: dict[str, str], empty: Iterable[str], 
 def path_in_files(observer: Observer, files: Iterable[str]) -> None:
     observer.event(
         "folder_path_in_file",
-        advice=f"the folder's absolute path is written in {listed(dict.fromkeys(files, ''))}. {_GONE} "
+        advice=f"the folder's absolute path is written in {listed(files)}. {_GONE} "
         "If anything will follow that path, store it relative to the folder.",
     )
 
 
 def path_in_result(observer: Observer, result: object, slot: str) -> None:
     fields = result.items() if isinstance(result, Mapping) else ()
-    names = {f"result.{name}": "" for name, value in fields if slot in mentions_in([name, value])}
+    names = {f"result.{name}" for name, value in fields if slot in mentions_in([name, value])}
     observer.event(
         "folder_path_in_result",
         advice=f"the folder's absolute path is in {listed(names)}. {_GONE} "

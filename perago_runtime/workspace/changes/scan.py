@@ -51,7 +51,7 @@ class Scan:
             )
 
     def check_included(self, paths: Iterable[str], selection: Selection) -> None:
-        if outside := {path: "" for path in map(self.spelling.text, paths) if not selection.includes(path)}:
+        if outside := {path for path in map(self.spelling.text, paths) if not selection.includes(path)}:
             raise PeragoError(
                 f"The function wrote files that `include` leaves out: {keys.listed(outside)}. Nothing was "
                 "published. Add them to `include` to publish them, or to `exclude` to ignore them.",

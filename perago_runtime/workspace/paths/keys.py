@@ -88,8 +88,9 @@ def folders_of(paths: Iterable[str]) -> set[str]:
     return folders
 
 
-def listed(problems: dict[str, str]) -> str:
-    """The first few names, each with what is wrong with it."""
+def listed(names: Iterable[str]) -> str:
+    """The first few. A dict has with each what is wrong with it."""
+    problems = names if isinstance(names, dict) else dict.fromkeys(names, "")
     shown = [f"{_shortened(name)!r} {problems[name]}".rstrip() for name in sorted(problems)[:_SHOWN]]
     more = f"; and {len(problems) - _SHOWN:,} more" if len(problems) > _SHOWN else ""
     return "; ".join(shown) + more
