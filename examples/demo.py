@@ -30,8 +30,7 @@ from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.upkeep.history import read_history
 from perago_runtime.wording import parts_words
-from perago_runtime.worker.assembly import outlined_jobs
-from perago_runtime.workflows.builtin.job import outlined_builtins
+from perago_runtime.workflows.jobs import jobs_of
 from perago_runtime.workflows.steering.local import run_here
 from perago_runtime.workflows.steering.program import NO_DELAYS, program_for
 from perago_runtime.workspace.folders import Folders
@@ -105,7 +104,7 @@ class Demo:
     ):
         program = program_for(load_one(target), overrides=NO_DELAYS | overrides)
         outline, ask = await self._children.outline(), self._children.ask
-        jobs = outlined_jobs(outline, ask, self._folders, self._children) | outlined_builtins(outline, ask)
+        jobs = jobs_of(outline, ask, self._folders, self._children)
         input = {"workspace": workspace_json(MAIN, (await self.head()).commit), "params": params}
         services = Services(self.store, orchestrator or self.orchestrator)
         options = {"observe": observe, "companions": program.companions, "answers": signals}

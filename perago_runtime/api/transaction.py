@@ -9,7 +9,6 @@ import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
-from types import TracebackType
 from typing import Literal, Self
 
 from perago_runtime.authoring.declaring.controls import PublishBudget
@@ -68,9 +67,7 @@ class Transaction:
         self._files, self._started_in = OpenFiles(self.path), os.getcwd()
         return self
 
-    async def __aexit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
+    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
         self._let_go(publishing=(publishing := kind is None and not self._is_given_up))
         await self._end(publishing=publishing)
 
@@ -84,9 +81,7 @@ class Transaction:
         self._loop = loop
         return self
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         with self._loop:
             self._let_go(publishing=(publishing := kind is None and not self._is_given_up))
             self._loop.call(self._end(publishing=publishing))

@@ -6,7 +6,7 @@ import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager
 from random import Random
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from perago_runtime.errors import Unavailable
 
@@ -52,3 +52,8 @@ async def side_by_side(work: Callable[[T], Awaitable[R]], items: Iterable[T], at
     except ExceptionGroup as failures:
         raise failures.exceptions[0] from None
     return [results[at] for at in range(len(results))]
+
+
+async def together(first: Awaitable[T], other: Awaitable[object]) -> T:
+    """The outcome of the first, once both have ended. A failure of one stops the other."""
+    return cast(T, (await side_by_side(lambda work: work, [first, other]))[0])

@@ -8,7 +8,7 @@ from perago_runtime.errors import TaskInputError
 from perago_runtime.ports.names import Location
 from perago_runtime.ports.orchestrator import Json
 from perago_runtime.ports.store import CommitId, Repository, Store
-from perago_runtime.ports.wire import WorkspaceInput, workspace_json
+from perago_runtime.ports.wire import WorkspaceInput, read_workspace, workspace_json
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +31,12 @@ class Source:
     def output(self, result: Json) -> Json:
         """Of a task that ends at this commit."""
         return {"workspace": workspace_json(self.location, self.commit), "result": result}
+
+
+def pinned(store: Store, workspace: object) -> Source:
+    """A workspace that a task put out, and whose ref is therefore a commit id."""
+    given = read_workspace({"workspace": workspace})
+    return Source(store.repository(given.location.repository), given.location, CommitId(given.ref or ""))
 
 
 async def pin(store: Store, given: WorkspaceInput, *, writes: bool) -> Source:

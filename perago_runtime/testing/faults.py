@@ -14,7 +14,7 @@ from perago_runtime.errors import PeragoError, TaskFailed, TaskTerminalError, Us
 from perago_runtime.ports.orchestrator import Completed, Delivery, Failed, Json, Outcome
 from perago_runtime.protocol.job import Assignment, Job
 from perago_runtime.workflows.builtin.job import BuiltinJob
-from perago_runtime.workflows.manifest import Manifest
+from perago_runtime.workflows.manifest import StepEntry
 
 Fault: TypeAlias = Literal["lost_completion"]
 
@@ -36,10 +36,10 @@ fails_after: ContextVar[bool] = ContextVar("fails_after", default=False)
 
 
 def spots_for(
-    fail: Mapping[str, str], manifest: Manifest, tasks: Iterable[TaskDefinition]
+    fail: Mapping[str, str], steps: Iterable[StepEntry], tasks: Iterable[TaskDefinition]
 ) -> dict[Spot, str]:
     known: dict[str, Spot] = {n: t.name for t in tasks for n in (getattr(t.fn, "__name__", t.name), t.name)}
-    for step in manifest.steps:
+    for step in steps:
         known |= {step.name: (step.kind, step.reference)} if step.kind in ("task", "follow_up") else {}
         known |= {step.name: step.follow_up.name} if step.follow_up and not step.on_end else {}
         known |= {f"{step.name}:compensate": ("rollback", step.reference)} if step.compensate else {}

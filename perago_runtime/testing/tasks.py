@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from perago_runtime.authoring.declaring.task import TaskDefinition, definition_of
+from perago_runtime.authoring.loading.finding import Loaded
 from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.authoring.places.templates import Places, Reading
 from perago_runtime.errors import TaskInputError, UsageError
@@ -20,7 +21,7 @@ from perago_runtime.ports.wishes import Wishes
 from perago_runtime.testing.faults import Fault
 from perago_runtime.testing.sandbox import MAIN, TIMELESS, Files, State, sandbox, visible
 from perago_runtime.upkeep.history import HistoryEntry
-from perago_runtime.worker.assembly import function_jobs
+from perago_runtime.workflows.jobs import jobs_here
 from perago_runtime.workflows.lone_task import lone_workflow
 from perago_runtime.workflows.steering.local import run_here
 
@@ -90,7 +91,7 @@ def run_task(
                     await box.seed(*laid)
             workspace = workspace_json(MAIN, await box.seed(files, prefix))
             input = {"workspace": workspace, "params": given or {}} | Wishes(pins=pins).input()
-            jobs = function_jobs([task], box.folders, runner)
+            jobs = jobs_here(Loaded((task,)), box.folders, runner)
             workflow = lone_workflow(task, overrides=TIMELESS | {"retryCount": int(bool(fault))})
             status = await run_here(workflow, input, jobs, box.services, observe=box.observe)
             branch, kept = await box.state(pins), status.steps[task.name].up_to_date

@@ -19,10 +19,9 @@ from perago_runtime.ports.wishes import Wishes
 from perago_runtime.testing.faults import Failing, Fault, Moment, fails_after, injected, spots_for
 from perago_runtime.testing.sandbox import MAIN, TIMELESS, Files, State, sandbox, visible
 from perago_runtime.upkeep.history import HistoryEntry
-from perago_runtime.worker.assembly import function_jobs
-from perago_runtime.workflows.builtin.job import builtin_jobs
 from perago_runtime.workflows.compiler.footprints import static_pins
-from perago_runtime.workflows.manifest import StepEntry, read_manifest
+from perago_runtime.workflows.jobs import jobs_here
+from perago_runtime.workflows.manifest import StepEntry, steps_of
 from perago_runtime.workflows.runs.step_status import StepStatus
 from perago_runtime.workflows.steering.local import answers_for, run_here
 from perago_runtime.workflows.steering.program import params_of, program_for
@@ -88,10 +87,8 @@ def run_workflow(
     definition = program.definition | {"timeoutSeconds": 0}
     data = {name: ParamsCodec().encode(value) for name, value in (signals or {}).items()}
     answers = answers_for(definition, data)
-    runner = _Counting(tasks := gather([flow]).tasks)
-    manifest, wishes = read_manifest(definition), Wishes(labels=labels or {}).checked()
-    assert manifest is not None
-    spots = spots_for(fail or {}, manifest, tasks)
+    runner = _Counting(tasks := (loaded := gather([flow])).tasks)
+    spots, wishes = spots_for(fail or {}, steps_of(definition), tasks), Wishes(labels=labels or {}).checked()
 
     async def run(given: object) -> WorkflowRun:
         async with sandbox(fault) as box:
@@ -109,7 +106,7 @@ def run_workflow(
                 pins |= await box.pinned(pin, elsewhere, "")
             workspace = workspace_json(MAIN, await box.seed(files, ""))
             input = {"workspace": workspace, "params": given or {}} | replace(wishes, pins=pins).input()
-            jobs = function_jobs(tasks, box.folders, runner) | builtin_jobs([flow])
+            jobs = jobs_here(loaded, box.folders, runner)
             status = await run_here(
                 definition,
                 input,

@@ -18,8 +18,9 @@ from perago_runtime.authoring.declaring.specs import MetricSpec
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import PeragoError
 from perago_runtime.execution.pool import STOP_SECONDS, Children
+from perago_runtime.ports.clock import together
 from perago_runtime.ports.observer import Observer
-from perago_runtime.ports.orchestrator import Delivery, Json
+from perago_runtime.ports.orchestrator import Delivery
 from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.protocol.job import Job, Services
 from perago_runtime.settings import Settings
@@ -100,7 +101,8 @@ class Service:
         census: Census,
     ) -> int:
         """Work until a signal, and return the exit code. `tasks` are the jobs that run in `children`."""
-        if (registered := await self.unless_stopped(self._start_up(jobs, backends, children, slots))) is None:
+        starting = together(startup.check_servers(backends, jobs), children.warm_up(slots))
+        if (registered := await self.unless_stopped(starting)) is None:
             return 0
         startup.warn_of_differences(tasks, registered, self.observer)
         if meters := self._telemetry and self._telemetry.meters:
@@ -147,17 +149,6 @@ class Service:
         if self._listen is not None and telemetry.page:
             address = stack.enter_context(listening(self._listen, self._health, telemetry.page.render))
             self.observer.event("listening", address=address)
-
-    async def _start_up(
-        self, jobs: Mapping[str, Job], backends: Backends, children: Children, processes: int
-    ) -> dict[str, Json]:
-        try:
-            async with asyncio.TaskGroup() as group:
-                group.create_task(children.warm_up(processes))
-                checks = group.create_task(startup.check_servers(backends, jobs))
-        except ExceptionGroup as failures:
-            raise failures.exceptions[0] from None
-        return checks.result()
 
     def _give_up(self, starting: asyncio.Task[Any]) -> None:
         self._exit_code = 0

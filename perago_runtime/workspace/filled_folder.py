@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping
 from contextlib import suppress
 
-from perago_runtime.authoring.places.selection import Selection
+from perago_runtime.authoring.declaring.specs import WorkspaceSpec
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.store import LocalFile, size_of
@@ -33,24 +33,16 @@ _LARGE = 4 * 1024 * 1024
 class Folder:
     """Its paths are as this process spells them. `Spelling.text` makes them parts of keys."""
 
-    def __init__(
-        self,
-        filling: Filling,
-        selection: Selection,
-        spelling: Spelling,
-        observer: Observer,
-        *,
-        keep_empty: bool,
-    ) -> None:
+    def __init__(self, filling: Filling, spec: WorkspaceSpec, spelling: Spelling, observer: Observer) -> None:
         self._holding = holding = filling.holding
         self.path = holding.slot.files
         self._root = filling.neighbours.root
         self._entries = filling.entries
         self._watch: Watch | None = filling.watch
-        self._selection = selection
+        self._selection = spec.area.selection
         self._spelling = spelling
         self._observer = observer
-        self._keep_empty = keep_empty
+        self._keep_empty = spec.keep_empty
         self._believes_times = filling.settled and holding.traits.shows_writes
         self._input = dict(holding.records)
         self._outgoing: dict[str, str] = {}

@@ -59,7 +59,6 @@ class Folders:
 
         `entries`, by path, are to be there instead. Unless it is `cached`, those paths may be any.
         """
-        selection = spec.area.selection
         async with AsyncExitStack() as ending:
             with observer.phase("download"), disk_errors(self._root.path, _WAY_OUT):
                 filling = await self._fill(source, spec, entries, params, ending, cached)
@@ -67,7 +66,7 @@ class Folders:
                 _report(filling, observer)
             if entries is None and not filling.holding.records:
                 observer.event("empty_input", location=str(source.location), prefix=spec.prefix)
-            folder = Folder(filling, selection, self.spelling, observer, keep_empty=spec.keep_empty)
+            folder = Folder(filling, spec, self.spelling, observer)
             ending.push_async_callback(folder.close)
             yield folder
 

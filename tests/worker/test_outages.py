@@ -7,14 +7,15 @@ from pathlib import Path
 import pytest
 
 from perago_runtime import Workflow, task
+from perago_runtime.authoring.loading.finding import gather
 from perago_runtime.backends.embedded.orchestrator import EmbeddedOrchestrator
 from perago_runtime.backends.embedded.store import EmbeddedStore
 from perago_runtime.ports.observer import Observer
 from perago_runtime.protocol.job import Services
 from perago_runtime.worker.breaker import Breaker
 from perago_runtime.worker.worker import Worker
-from perago_runtime.workflows.builtin.job import builtin_jobs
 from perago_runtime.workflows.compiler.constructs import builtin_name
+from perago_runtime.workflows.jobs import jobs_here
 from tests.support.waiting import async_eventually, eventually
 from tests.worker.stage import Stage
 
@@ -81,14 +82,14 @@ async def test_an_open_breaker_also_holds_the_built_in_steps_of_a_workflow_with_
     services = Services(EmbeddedStore(tmp_path), Listening(tmp_path))
     breaker = Breaker(services.store, Observer())
     breaker.is_open = True
-    worker = Worker(builtin_jobs(flows), services, breaker=breaker)
+    worker = Worker(jobs_here(gather(flows), None, None), services, breaker=breaker)
     serving = asyncio.create_task(worker.serve())
 
-    await async_eventually(lambda: len(asked) >= 3)
+    await async_eventually(lambda: len(asked) >= 6)
     worker.drain()
     await serving
 
-    assert set(asked) == {builtin_name("calls")}
+    assert set(asked) == {builtin_name("calls"), "test_outages.without"}
 
 
 def test_attempts_that_keep_failing_on_a_store_that_answers_probes_open_the_breaker(lake, proxy):

@@ -23,9 +23,8 @@ from perago_runtime.ports.wire import workspace_json
 from perago_runtime.protocol.job import Services
 from perago_runtime.protocol.publishing.head_fence import HeadFence
 from perago_runtime.upkeep.prepare import prepare
-from perago_runtime.worker.assembly import function_jobs
 from perago_runtime.worker.worker import Worker
-from perago_runtime.workflows.builtin.job import builtin_jobs
+from perago_runtime.workflows.jobs import jobs_here
 from perago_runtime.workflows.runs.status import status_of, wait_for
 from perago_runtime.workflows.steering import control, retrying
 from perago_runtime.workflows.steering.program import NO_DELAYS, program_for
@@ -200,8 +199,8 @@ async def open_world(settings, repository, conductor):
         orchestrator = OnePollAtATime(backends.orchestrator) if on_sqlite else backends.orchestrator
         services = Services(backends, orchestrator, HeadFence("hard"))
         world = World(services, repository, prepared.head, code.tasks, conductor)
-        jobs = function_jobs(code.tasks, Folders(settings.workspace_root), world)
-        worker = Worker(jobs | builtin_jobs(code.workflows), services, slots=32, domain=world.domain)
+        jobs = jobs_here(code, Folders(settings.workspace_root), world)
+        worker = Worker(jobs, services, slots=32, domain=world.domain)
         serving = asyncio.create_task(worker.serve())
         try:
             yield world

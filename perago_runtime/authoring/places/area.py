@@ -86,6 +86,7 @@ class Claim:
         for area in self.areas:
             for start in set(area.starts()):
                 self._by_start[start].setdefault(_tail(area), []).append(area)
+        self._starts: list[str] = []
         self._lengths = sorted(set(map(len, self._by_start)))
         self._tails = {len(tail) for alike in self._by_start.values() for tail in alike} - {0}
 
@@ -105,7 +106,8 @@ class Claim:
         return Claim(self.areas, [*self.keys, *more]) if more else self
 
     def starts(self) -> list[str]:
-        return few_starts([*self._by_start, *self.keys])
+        self._starts = self._starts or few_starts([*self._by_start, *self.keys])
+        return self._starts
 
 
 def reserved(path: str) -> str | None:

@@ -122,7 +122,7 @@ async def register(
                 "--on, --params and --domain are for workflows with a schedule or a watch, and there is none."
             )
         given = None if params is None else read_params(params)
-        on = on and str(Location.parse(on))
+        asked = on and str(Location.parse(on)), given, domain
         where = "Conductor" if backends.conductor_url else "the embedded back end"
         if scheduled and not backends.conductor_url:
             warn("The embedded back end keeps schedules, but never fires one.")
@@ -132,7 +132,7 @@ async def register(
         await check_params(orchestrator, "params", given)
         for flow in found.workflows:
             existing = await orchestrator.schedule(name := schedule_name(flow))
-            wanted = await code.ask(schedule_for, flow, existing, on=on, params=given, domain=domain)
+            wanted = await code.ask(schedule_for, flow, existing, asked)
             if wanted or existing:
                 schedules[name] = wanted
             earlier = next((dict(run.input) for run in await watchers_of(orchestrator, flow)), None)
@@ -140,7 +140,7 @@ async def register(
                 watched.remove(flow)  # It need not hold up the others.
                 _heed([f"{flow} is not watched until you register it with --on REPOSITORY/BRANCH."], strict)
                 continue
-            wanted = await code.ask(watcher_for, flow, earlier, on=on, params=given, domain=domain)
+            wanted = await code.ask(watcher_for, flow, earlier, asked)
             if wanted:
                 await Source.newest(backends, read_workspace(wanted["input"]).location)
             if wanted or earlier:

@@ -45,8 +45,7 @@ from perago_runtime.protocol.source import Source
 from perago_runtime.protocol.unattended import publish_unattended
 from perago_runtime.telemetry.logs import CommandObserver
 from perago_runtime.wording import counted
-from perago_runtime.worker.assembly import outlined_jobs
-from perago_runtime.workflows.builtin.job import outlined_builtins
+from perago_runtime.workflows.jobs import jobs_of
 from perago_runtime.workflows.manifest import StepEntry, read_manifest
 from perago_runtime.workflows.steering.local import answers_for, run_here
 from perago_runtime.workflows.steering.program import (
@@ -127,11 +126,10 @@ async def run(
             commit = await _input_commit(backends, services.fence, location, prefix, source, selection)
             manifest = read_manifest(program.definition)  # One that may be queued pins the head in its turn.
             input["workspace"] = workspace_json(location, None if manifest and manifest.max_runs else commit)
-        jobs = outlined_jobs(outline, children.ask, Folders.of(backends.settings), children)
         status = await run_here(
             program.definition,
             input,
-            jobs | outlined_builtins(outline, children.ask),
+            jobs_of(outline, children.ask, Folders.of(backends.settings), children),
             services,
             companions=program.companions,
             # One to spare, for a rollback that starts while cancelled steps are still stopping.

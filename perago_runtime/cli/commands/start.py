@@ -12,10 +12,9 @@ from perago_runtime.execution.pool import Children
 from perago_runtime.protocol.job import Services
 from perago_runtime.protocol.publishing.head_fence import HeadFence
 from perago_runtime.settings import load_settings
-from perago_runtime.worker.assembly import outlined_jobs
 from perago_runtime.worker.service import Service
 from perago_runtime.worker.startup import require_settings
-from perago_runtime.workflows.builtin.job import outlined_builtins
+from perago_runtime.workflows.jobs import jobs_of
 from perago_runtime.workflows.runs.census import Census
 from perago_runtime.workspace.folders import Folders
 
@@ -48,8 +47,7 @@ async def start(
             if (outline := await service.unless_stopped(children.outline())) is None:
                 return 0
             services = Services(backends, backends.orchestrator, HeadFence(settings.fence))
-            jobs = outlined_jobs(outline, children.ask, folders := Folders.of(settings), children)
-            jobs |= outlined_builtins(outline, children.ask)
+            jobs = jobs_of(outline, children.ask, folders := Folders.of(settings), children)
             if not embedded:
                 require_settings(backends, jobs)
             if any(task.workspace or task.places.inputs for task in outline.tasks):

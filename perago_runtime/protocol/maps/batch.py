@@ -26,7 +26,7 @@ from perago_runtime.protocol.maps.order import MapOrder
 from perago_runtime.protocol.maps.plan import Fill, fingerprint
 from perago_runtime.protocol.maps.stored import Ticket, Tickets, read_tickets
 from perago_runtime.protocol.permission.budget import BudgetSpent, ShuttingDown
-from perago_runtime.protocol.source import Source
+from perago_runtime.protocol.source import Source, pinned
 
 STINT_SECONDS = 15.0
 """After so long a batch commits what it has, and lets any slot go on. It is all that a kill can cost."""
@@ -92,11 +92,8 @@ class _Stint:
         self._lead = next(task for task in parent.tasks if task.id == order.lead)
         self._order = MapOrder.model_validate(wire.read_params(self._lead))
         self._progress = Progress.model_validate(assignment.notes)
-        self._source: Source | None = None
-        if "workspace" in self._lead.input:
-            given = wire.read_workspace(self._lead.input)
-            repository = assignment.services.store.repository(given.location.repository)
-            self._source = Source(repository, given.location, CommitId(given.ref or ""))
+        workspace = self._lead.input.get("workspace")
+        self._source = pinned(assignment.services.store, workspace) if workspace else None
         self._branch: str | None = None
         self._ends = now() + STINT_SECONDS
 

@@ -11,7 +11,7 @@ from perago_runtime.authoring.places.area import RECORDS, Area, Claim
 from perago_runtime.authoring.places.filling import Filled, digest, label
 from perago_runtime.authoring.places.templates import Pattern, Reading
 from perago_runtime.errors import PeragoError
-from perago_runtime.ports.clock import side_by_side
+from perago_runtime.ports.clock import together
 from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.protocol.derived.inputs import Reader
 from perago_runtime.protocol.derived.part import Part, check_room, look_up
@@ -90,9 +90,7 @@ async def survey(
     if derived and order.pattern and (folder := task.reach.prefix):
         # All three are needed, so list them at once.
         ahead = reader.listing().load([folder, RECORDS + folder])
-        fields = (await side_by_side(lambda work: work, [order.matched(reader.listing(), task), ahead]))[
-            0
-        ] or []
+        fields = await together(order.matched(reader.listing(), task), ahead)
     else:
         fields = await order.matched(reader.listing(), task) if order.pattern else order.listed()
     found = Survey(Plan(total=len(fields), keys=fields if order.results else []), reader, fields, {})

@@ -5,16 +5,15 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from itertools import count
-from random import Random
 
 from perago_runtime.errors import PeragoError, Unavailable
 from perago_runtime.ports.clock import answered_by, back_off, now
 from perago_runtime.ports.names import Location
-from perago_runtime.ports.observer import Observer
 from perago_runtime.ports.stamp import PUBLICATION, Strength
-from perago_runtime.ports.store import Commit, CommitId, MergeBusy, MergeRefused, Repository
+from perago_runtime.ports.store import Commit, CommitId, MergeBusy, MergeRefused
 from perago_runtime.protocol.permission.budget import Window
 from perago_runtime.protocol.publishing.classify import check_parent
+from perago_runtime.protocol.publishing.scratch import Scratch
 from perago_runtime.protocol.publishing.survey import commits_between
 
 
@@ -32,20 +31,13 @@ class MergeRequest:
 class Confirmation:
     def __init__(
         self,
-        repository: Repository,
+        scratch: Scratch,
         request: MergeRequest,
         window: Window,
-        *,
         still_current: Callable[[], Awaitable[object]],
-        random: Random,
-        observer: Observer,
     ) -> None:
-        self._repository = repository
-        self._request = request
-        self._window = window
-        self._still_current = still_current
-        self._random = random
-        self._observer = observer
+        self._repository, self._random, self._observer = scratch.repository, scratch.random, scratch.observer
+        self._request, self._window, self._still_current = request, window, still_current
         self._seen = request.expected_head
 
     async def run(self) -> CommitId | None:

@@ -156,14 +156,7 @@ class Publisher:
         metadata = {**self._scratch.labels, **commit_metadata(intent, stamp)}
         request = MergeRequest(intent.location, staged.commit, head, strength, message, metadata)
         try:
-            return await Confirmation(
-                repository,
-                request,
-                window,
-                still_current=self._permit.check,
-                random=random,
-                observer=self._observer,
-            ).run()
+            return await Confirmation(self._scratch, request, window, self._permit.check).run()
         except PublishFenceError:
             self._fence.distrust(repository.name)
             raise

@@ -92,7 +92,7 @@ class Surveyor:
         suspects = await self._suspects(new, starts)
         for commit in others:
             if commit.id in suspects:
-                known[commit.id] = await self._touched_by(commit, starts)
+                known[commit.id] = await differs(self._repository, commit.parents[0], commit.id, self._claim)
         known |= {commit.id: False for commit in new if commit.id not in known}
         return [commit for commit in others if known[commit.id]]
 
@@ -106,13 +106,14 @@ class Surveyor:
                 suspects |= await self._repository.touching(commits[at : at + 1000], start)
         return suspects & {commit.id for commit in commits}
 
-    async def _touched_by(self, commit: Commit, starts: Sequence[str]) -> bool:
-        for start in starts:
-            async with aclosing(self._repository.diff(commit.parents[0], commit.id, start)) as differences:
-                async for difference in differences:
-                    if difference.key in self._claim:
-                        return True
-        return False
+
+async def differs(repository: Repository, old: CommitId, new: CommitId, claim: Claim) -> bool:
+    for start in claim.starts():
+        async with aclosing(repository.diff(old, new, start)) as differences:
+            async for difference in differences:
+                if difference.key in claim:
+                    return True
+    return False
 
 
 async def changed_keys(repository: Repository, commit: Commit) -> list[str]:

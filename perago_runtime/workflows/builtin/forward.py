@@ -26,13 +26,13 @@ from perago_runtime.protocol.publishing.classify import check_parent
 from perago_runtime.protocol.publishing.publish import Product, Publisher
 from perago_runtime.protocol.publishing.staging import Snapshot
 from perago_runtime.protocol.publishing.survey import commits_between
-from perago_runtime.protocol.source import Source
+from perago_runtime.protocol.source import Source, pinned
 from perago_runtime.wording import counted
 from perago_runtime.worker.function_job import earlier_steps, parts_filler
 from perago_runtime.workflows.builtin.admission import await_turn, is_in_the_way
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.builtin.stamps import since, stamped
-from perago_runtime.workflows.runs.private import branch_name, copy_of, newest, pinned
+from perago_runtime.workflows.runs.private import branch_name, copy_of, newest
 
 
 async def open_run(order: Order) -> Json:

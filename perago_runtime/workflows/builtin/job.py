@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 
-from perago_runtime.authoring.declaring.workflow import Workflow
-from perago_runtime.authoring.loading.finding import gather
 from perago_runtime.errors import TaskInputError
-from perago_runtime.execution.outline import Ask, Outline, outline_of
+from perago_runtime.execution.outline import Ask
 from perago_runtime.ports.orchestrator import Json
 from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.ports.store import MergeRefused
-from perago_runtime.protocol.job import Assignment, Job
-from perago_runtime.worker.assembly import ask_here
+from perago_runtime.protocol.job import Assignment
 from perago_runtime.workflows.builtin import admission, endings, forward, plan, undo, watching
 from perago_runtime.workflows.builtin.order import Order
-from perago_runtime.workflows.compiler.constructs import builtin_name
 
 REFUSALS_RETRIED = 3
 
@@ -62,14 +58,3 @@ class BuiltinJob:
             raise
         await assignment.reportable(output["result"])
         return output
-
-
-def outlined_builtins(outline: Outline, ask: Ask) -> dict[str, Job]:
-    tasks = {task.name: task for task in outline.tasks}
-    return {builtin_name(flow.name): BuiltinJob(ask, flow.uses_store, tasks) for flow in outline.workflows}
-
-
-def builtin_jobs(workflows: Iterable[Workflow]) -> dict[str, Job]:
-    """For code that is in this process."""
-    loaded = gather(workflows)
-    return outlined_builtins(outline_of(loaded), ask_here(loaded))

@@ -13,6 +13,7 @@ from perago_runtime.ports.orchestrator import OPEN_RUN, Json, Offloaded, Run
 from perago_runtime.ports.payloads import if_readable
 from perago_runtime.ports.stamp import compact_json
 from perago_runtime.ports.wire import read_workspace, workspace_json
+from perago_runtime.protocol.source import pinned
 from perago_runtime.workflows.builtin.election import win_election
 from perago_runtime.workflows.builtin.order import Order, outcome
 from perago_runtime.workflows.builtin.undo import shut_out
@@ -25,7 +26,7 @@ from perago_runtime.workflows.runs.ledger import (
     may_have_published,
     progress,
 )
-from perago_runtime.workflows.runs.private import branch_name, copy_of, last_state, pinned
+from perago_runtime.workflows.runs.private import branch_name, copy_of, last_state
 from perago_runtime.workflows.runs.records import read_ledger
 from perago_runtime.workflows.steering.control import start_on_end, stop
 

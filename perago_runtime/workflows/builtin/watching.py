@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import aclosing
 from itertools import groupby
 
 from perago_runtime.authoring.places.area import Area, Claim
@@ -14,7 +13,7 @@ from perago_runtime.ports.stamp import Stamp, read_stamp
 from perago_runtime.ports.store import Commit, CommitId
 from perago_runtime.ports.wire import published_ref, read_workspace
 from perago_runtime.protocol.permission.budget import ShuttingDown
-from perago_runtime.protocol.publishing.survey import commits_between
+from perago_runtime.protocol.publishing.survey import commits_between, differs
 from perago_runtime.protocol.source import Source
 from perago_runtime.workflows.builtin.order import Order
 from perago_runtime.workflows.manifest import OPEN
@@ -76,11 +75,8 @@ async def _has_changed(head: Source, seen: CommitId, paths: Sequence[str], workf
         spans = [(seen, head.commit)]
     try:
         for old, new in spans:
-            for start in watched.starts():
-                async with aclosing(repository.diff(old, new, start)) as differences:
-                    async for difference in differences:
-                        if difference.key in watched:
-                            return True
+            if await differs(repository, old, new, watched):
+                return True
     except NotFound:  # The repository was made anew.
         return True
     return False

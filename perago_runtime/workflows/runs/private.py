@@ -13,20 +13,13 @@ from perago_runtime.ports.names import Location, short
 from perago_runtime.ports.orchestrator import Run, TaskRecord
 from perago_runtime.ports.private_branches import PrivateBranch
 from perago_runtime.ports.store import CommitId, Store
-from perago_runtime.ports.wire import read_workspace
 from perago_runtime.protocol.publishing.survey import commits_between
-from perago_runtime.protocol.source import Source
+from perago_runtime.protocol.source import Source, pinned
 from perago_runtime.workflows.manifest import PrivateEntry
 
 
 def branch_name(run: Run, index: int) -> str:
     return PrivateBranch("run", run.id, run.created // 1000, index).name
-
-
-def pinned(store: Store, workspace: object) -> Source:
-    """A workspace that a task put out, and whose ref is therefore a commit id."""
-    given = read_workspace({"workspace": workspace})
-    return Source(store.repository(given.location.repository), given.location, CommitId(given.ref or ""))
 
 
 async def newest(base: Source, commits: Iterable[CommitId]) -> CommitId:

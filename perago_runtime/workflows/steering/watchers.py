@@ -14,26 +14,18 @@ from perago_runtime.workflows.compiler.constructs import Author
 from perago_runtime.workflows.manifest import KEY
 from perago_runtime.workflows.runs.records import fetch_runs
 from perago_runtime.workflows.runs.turns import alone, watcher_name
-from perago_runtime.workflows.steering.schedules import standing_request
+from perago_runtime.workflows.steering.schedules import Asked, standing_request
 
 LEASE_SECONDS = 10
 _FOR_EVER = {"retryCount": 1_000_000, "retryLogic": "FIXED"}
 
 
-def watcher_for(
-    loaded: Loaded,
-    name: str,
-    earlier: Json | None,
-    *,
-    on: str | None,
-    params: Json | None,
-    domain: str | None,
-) -> dict[str, Any] | None:
+def watcher_for(loaded: Loaded, name: str, earlier: Json | None, asked: Asked) -> dict[str, Any] | None:
     """A question. The answer is the watcher's input, and `earlier` that of the one there is."""
     flow = next(flow for flow in loaded.workflows if flow.name == name)
     if not (paths := declared(flow).options.watch):
         return None
-    request = standing_request(flow, "is watched", earlier or {}, on=on, params=params, domain=domain)
+    request = standing_request(flow, "is watched", earlier or {}, asked)
     # With its digest, a workflow that has changed gets a new watcher, and so a first run.
     compiled = compile_workflow(flow).definition["metadata"][KEY]["digest"]
     return request | {"paths": list(paths), "digest": compiled}
