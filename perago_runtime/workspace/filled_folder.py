@@ -39,10 +39,9 @@ class Folder:
         self._root = filling.neighbours.root
         self._entries = filling.entries
         self._watch: Watch | None = filling.watch
-        self._selection = spec.area.selection
+        self._spec = spec
         self._spelling = spelling
         self._observer = observer
-        self._keep_empty = spec.keep_empty
         self._believes_times = filling.settled and holding.traits.shows_writes
         self._input = dict(holding.records)
         self._outgoing: dict[str, str] = {}
@@ -132,21 +131,19 @@ class Folder:
 
     def _compare(self) -> tuple[Edits, dict[str, str], list[str]]:
         """The edits, what `exclude` ignored, and the empty folders that are left out."""
-        holding, prefix, text = self._holding, self._holding.prefix, self._spelling.text
-        found = scan(self.path, self._selection.excludes, self._spelling)
+        holding, spec = self._holding, self._spec
+        found = scan(self.path, spec.area.selection.excludes, self._spelling)
         self._check()  # After the scan, which a cleaner could otherwise get in before.
         touched = {path: status for path, status in found.files.items() if self._is_touched(path, status)}
-        empty = [path for path in found.empty if path not in self._entries and text(path) in self._selection]
-        markers = empty if self._keep_empty else []
-        found.check([*touched, *markers], prefix)
-        found.check_included(touched, self._selection)
-        writes: dict[str, LocalFile | bytes] = {prefix + text(path): b"" for path in markers}
+        writes, empty = found.check_output(
+            touched, spec.area, keep_empty=spec.keep_empty, given=self._entries
+        )
         writes |= self._writes(found, touched)
         if not holding.is_provable:  # Later, a file might no longer be what was sent, and not show it.
             self._hash(list(self._written))
         gone = {self._entries[path].key for path in self._entries.keys() - found.files.keys() - found.folders}
         edits = Edits(writes, sorted(gone - writes.keys()))
-        return edits, advice.ignored_in(found), [] if markers else list(map(text, empty))
+        return edits, advice.ignored_in(found), empty
 
     def _writes(self, found: Scan, touched: Mapping[str, Status]) -> dict[str, LocalFile]:
         holding, writes = self._holding, {}

@@ -54,13 +54,9 @@ class Tray:
                 "was remembered, perhaps in a global variable. Use the `path` of each call.",
                 code="wrote_to_old_folder",
             )
-        text, selection = self._spelling.text, area.selection
-        found = scan(path.rename(f"{path}.done"), selection.excludes, self._spelling)
-        empty = [each for each in found.empty if text(each) in selection]
-        markers = empty if self._keep_empty else []
-        found.check([*found.files, *markers], area.prefix)
-        found.check_included(found.files, selection)
-        writes: dict[str, LocalFile | bytes] = {area.prefix + text(each): b"" for each in markers}
+        text = self._spelling.text
+        found = scan(path.rename(f"{path}.done"), area.selection.excludes, self._spelling)
+        writes, empty = found.check_output(found.files, area, keep_empty=self._keep_empty)
         writes |= {area.prefix + text(each): found.local_file(each, None) for each in found.files}
         slot = self.folder.path.parent.name
         mentioning = [
@@ -68,4 +64,4 @@ class Tray:
             for each, status in found.files.items()
             if slot in skim(f"{found.root}/{each}", status.size)
         ]
-        return writes, advice.ignored_in(found), [] if markers else list(map(text, empty)), mentioning
+        return writes, advice.ignored_in(found), empty, mentioning

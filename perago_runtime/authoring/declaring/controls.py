@@ -119,6 +119,16 @@ class PublishBudget(Options):
         return self
 
 
+def least_reserve(budget: PublishBudget, floor: float = 0.0) -> tuple[float, float]:
+    """The merge timeout and the completion timeout, shrunk as far as they may be. Those that are set stay."""
+    given, usual = budget.model_fields_set, budget.observed_merge_p99_seconds + budget.safety_margin_seconds
+    merge, completion = budget.lakefs_merge_timeout_seconds, budget.conductor_completion_timeout_seconds
+    return (
+        merge if "lakefs_merge_timeout_seconds" in given else max(usual, floor),
+        completion if "conductor_completion_timeout_seconds" in given else floor,
+    )
+
+
 class TaskControls(Options):
     """Everything about when and how long a task runs."""
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from perago_runtime.authoring.codecs.envelope import input_schema, output_schema
-from perago_runtime.authoring.declaring.controls import PublishBudget, TimeoutPolicy
+from perago_runtime.authoring.declaring.controls import PublishBudget, TimeoutPolicy, least_reserve
 from perago_runtime.authoring.declaring.task import TaskDefinition, definition_of
 
 
@@ -90,7 +90,7 @@ def _budget_warnings(budget: PublishBudget, timeout: TimeoutPolicy) -> Iterator[
             "publish budget adds up to, so Conductor may give up on an attempt that is still publishing. "
             f"Raise TimeoutPolicy's response_seconds{also} to {math.ceil(derived)}, or lower the budget."
         )
-    reserved = _fixed_reserve(budget)
+    reserved = sum(least_reserve(budget))
     for field, limit in (("seconds", timeout.seconds), ("total_seconds", timeout.total_seconds)):
         if 0 < limit <= reserved:
             yield (
@@ -98,16 +98,6 @@ def _budget_warnings(budget: PublishBudget, timeout: TimeoutPolicy) -> Iterator[
                 f"{reserved:g} s for the merge and the report. Raise {field} above that plus the "
                 "function's running time, or lower the budget."
             )
-
-
-def _fixed_reserve(budget: PublishBudget) -> float:
-    """The part of merge timeout + completion reserve that cannot shrink, because the author chose it."""
-    merge = budget.observed_merge_p99_seconds + budget.safety_margin_seconds
-    if "lakefs_merge_timeout_seconds" in budget.model_fields_set:
-        merge = budget.lakefs_merge_timeout_seconds
-    if "conductor_completion_timeout_seconds" in budget.model_fields_set:
-        return merge + budget.conductor_completion_timeout_seconds
-    return merge
 
 
 def _schema_def(name: str, data: dict[str, Any]) -> dict[str, Any]:

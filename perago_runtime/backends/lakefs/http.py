@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import base64
 import json
-from collections.abc import AsyncGenerator, AsyncIterator, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import aiohttp
 from yarl import URL
@@ -22,6 +22,7 @@ STALL_SECONDS = 30.0
 PAGE = 1000
 CLIENT = "perago-runtime"
 
+T = TypeVar("T")
 Query = Mapping[str, object]
 
 
@@ -116,13 +117,15 @@ class Http:
     async def get(self, path: str, subject: str, field: str, query: Query | None = None) -> Any:
         return await self.call("GET", path, subject, field, query=query)
 
-    async def rows(self, path: str, subject: str, query: Query) -> AsyncGenerator[dict[str, Any], None]:
+    async def rows(
+        self, path: str, subject: str, query: Query, read: Callable[[Any], T]
+    ) -> AsyncGenerator[T, None]:
         """Every row of a paged listing, a page at a time."""
         after = None
         while True:
             page = await self.get(path, subject, "pagination", {**query, "amount": PAGE, "after": after})
             for row in page["results"]:
-                yield row
+                yield read(row)
             if not page["pagination"]["has_more"]:
                 return
             after = page["pagination"]["next_offset"]

@@ -5,9 +5,10 @@ from __future__ import annotations
 import asyncio
 import time
 from collections.abc import AsyncGenerator, Collection, Mapping, Sequence
-from contextlib import aclosing, suppress
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
+from operator import itemgetter
 from typing import Any
 from urllib.parse import quote
 
@@ -127,19 +128,13 @@ class LakeFSRepository:
         page = await self._http.get(f"{self._root}/refs/{start}/commits", self._ref(start), "results", query)
         return {row["id"] for row in page["results"]} & {commit.id for commit in commits}
 
-    async def entries(self, commit: CommitId, prefix: str = "") -> AsyncGenerator[Entry, None]:
+    def entries(self, commit: CommitId, prefix: str = "") -> AsyncGenerator[Entry, None]:
         path = f"{self._root}/refs/{commit}/objects/ls"
-        async with aclosing(self._http.rows(path, self._ref(commit), {"prefix": prefix})) as rows:
-            async for row in rows:
-                yield read_entry(row)
+        return self._http.rows(path, self._ref(commit), {"prefix": prefix}, read_entry)
 
-    async def diff(self, old: CommitId, new: CommitId, prefix: str = "") -> AsyncGenerator[Difference, None]:
+    def diff(self, old: CommitId, new: CommitId, prefix: str = "") -> AsyncGenerator[Difference, None]:
         path, query = f"{self._root}/refs/{old}/diff/{new}", {"prefix": prefix, "type": "two_dot"}
-        async with aclosing(self._http.rows(path, self._ref(new), query)) as rows:
-            async for row in rows:
-                yield Difference(
-                    row["path"], row["type"] if row["type"] in ("added", "removed") else "changed"
-                )
+        return self._http.rows(path, self._ref(new), query, _difference)
 
     async def read(self, commit: CommitId, key: str, *, limit: int) -> bytes:
         async def get() -> bytes:
@@ -198,13 +193,9 @@ class LakeFSRepository:
         with suppress(NotFound):
             await self._http.call("DELETE", f"{self._root}/branches/{name}", self._branch(name))
 
-    async def branches(self, prefix: str = "") -> AsyncGenerator[str, None]:
+    def branches(self, prefix: str = "") -> AsyncGenerator[str, None]:
         query = {"prefix": prefix, "show_hidden": "true"}
-        async with aclosing(
-            self._http.rows(f"{self._root}/branches", f"repository {self.name}", query)
-        ) as rows:
-            async for row in rows:
-                yield row["id"]
+        return self._http.rows(f"{self._root}/branches", f"repository {self.name}", query, itemgetter("id"))
 
     async def is_protected(self, branch: str) -> bool:
         patterns, _ = await retrying(self._protection)
@@ -258,6 +249,10 @@ class LakeFSRepository:
 
     def _ref(self, ref: str) -> str:
         return f"ref {ref!r} in {self.name}"
+
+
+def _difference(row: Mapping[str, Any]) -> Difference:
+    return Difference(row["path"], row["type"] if row["type"] in ("added", "removed") else "changed")
 
 
 def _commit(row: Mapping[str, Any]) -> Commit:

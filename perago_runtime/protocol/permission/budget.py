@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from perago_runtime.authoring.declaring.controls import PublishBudget
+from perago_runtime.authoring.declaring.controls import PublishBudget, least_reserve
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.clock import now
 from perago_runtime.protocol.permission.lease import Lease
@@ -65,14 +65,10 @@ class Budget:
 
     def need(self, available: float) -> Need:
         """The merge timeout and the completion reserve. Those that the author did not set shrink to fit."""
-        given = self.settings.model_fields_set
         full = Need(
             self.settings.lakefs_merge_timeout_seconds, self.settings.conductor_completion_timeout_seconds
         )
-        least = Need(
-            full.merge if "lakefs_merge_timeout_seconds" in given else max(self.usual_merge, LEAST_SECONDS),
-            full.completion if "conductor_completion_timeout_seconds" in given else LEAST_SECONDS,
-        )
+        least = Need(*least_reserve(self.settings, LEAST_SECONDS))
         if available >= full.total:
             return full
         if available <= least.total:

@@ -5,12 +5,11 @@ from __future__ import annotations
 import os
 import stat
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Container, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from perago_runtime.authoring.places.area import reserved
-from perago_runtime.authoring.places.selection import Selection
+from perago_runtime.authoring.places.area import Area, reserved
 from perago_runtime.errors import PeragoError
 from perago_runtime.ports.names import MAX_KEY_BYTES
 from perago_runtime.ports.store import Entry, LocalFile
@@ -50,13 +49,21 @@ class Scan:
                 code="unpublishable_file",
             )
 
-    def check_included(self, paths: Iterable[str], selection: Selection) -> None:
-        if outside := {path for path in map(self.spelling.text, paths) if not selection.includes(path)}:
+    def check_output(
+        self, written: Collection[str], area: Area, *, keep_empty: bool, given: Container[str] = ()
+    ) -> tuple[dict[str, LocalFile | bytes], list[str]]:
+        """Of a function's work. Returns its new empty folders: as markers by key, or else as left out."""
+        text, selection = self.spelling.text, area.selection
+        empty = [path for path in self.empty if path not in given and text(path) in selection]
+        self.check([*written, *empty] if keep_empty else written, area.prefix)
+        if outside := {path for path in map(text, written) if not selection.includes(path)}:
             raise PeragoError(
                 f"The function wrote files that `include` leaves out: {keys.listed(outside)}. Nothing was "
                 "published. Add them to `include` to publish them, or to `exclude` to ignore them.",
                 code="file_not_included",
             )
+        names = list(map(text, empty))
+        return ({area.prefix + name: b"" for name in names}, []) if keep_empty else ({}, names)
 
     def local_file(
         self, path: str, was: Entry | None, on_stored: Callable[[str, str], None] | None = None
