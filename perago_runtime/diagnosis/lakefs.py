@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack
 
 from perago_runtime.backends.choose import Backends
 from perago_runtime.diagnosis.actions import PRIVATE_BRANCHES, check_actions
@@ -82,8 +81,7 @@ async def _lakefs(backends: Backends) -> tuple[Status, str]:
 
 async def _staging(backends: Backends, location: Location) -> tuple[Status, str]:
     repository = backends.repository(location.repository)
-    async with AsyncExitStack() as cleanup:
-        scratch = unowned_scratch(repository, "prepare", cleanup, heard := _Causes())
+    async with unowned_scratch(repository, "prepare", heard := _Causes()) as scratch:
         await rehearse(await repository.head(location.branch), scratch)
     if cause := heard.causes.get("branch_left"):
         return "failed", f"Every attempt would leave a private branch behind. {cause}"
@@ -93,9 +91,7 @@ async def _staging(backends: Backends, location: Location) -> tuple[Status, str]
 async def _fence(backends: Backends, location: Location) -> tuple[Status, str]:
     repository = backends.repository(location.repository)
     head = await repository.head(location.branch)
-    heard = _Causes()
-    async with AsyncExitStack() as cleanup:
-        scratch = unowned_scratch(repository, "prepare", cleanup, heard)
+    async with unowned_scratch(repository, "prepare", heard := _Causes()) as scratch:
         if await HeadFence().strength(location, head, scratch) == "soft":
             return "failed", heard.causes["soft_fence"]
     if backends.settings.fence == "soft" and not repository.always_fenced:

@@ -13,7 +13,6 @@ from typing import Any
 from perago_runtime.authoring.declaring.steps import writes
 from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.authoring.loading.finding import Loaded
-from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.authoring.places.filling import Filled, label
 from perago_runtime.backends.choose import Backends
 from perago_runtime.errors import NotFound, PeragoError, Unauthorized, Unavailable, UsageError
@@ -96,9 +95,7 @@ async def replay(
         nonlocal replayed
         try:
             given = None if directions.no_result else params
-            result = await runner.call(
-                Call(task.name, folder, given, context, None, inputs), _Listener(observer)
-            )
+            result = await runner.call(Call(task.name, folder, given, context, None, inputs), observer.event)
             wire.check_result(result, recorded=bool(task.workspace and task.workspace.on_retry == "reuse"))
             replayed = replace(replayed, result=result)
         except PeragoError as error:
@@ -216,22 +213,6 @@ async def _source(record: TaskRecord, task: TaskDefinition, backends: Backends, 
                 "replaying_the_head", cause="That attempt named no commit, so today's head is used."
             )
     return await pin(backends, given, writes=False)
-
-
-@dataclass(frozen=True, slots=True)
-class _Listener:
-    """Unlike a worker's, it writes nothing to the old attempt's log."""
-
-    observer: Observer
-
-    def progress(self, done: float, total: float | None, message: str) -> None:
-        self.observer.event("progress", done=done, total=total, text=message)
-
-    def measured(self, measurement: Measurement) -> None:
-        self.observer.event("measured", measurement=measurement)
-
-    def event(self, name: str, **fields: object) -> None:
-        self.observer.event(name, **fields)
 
 
 async def _describe(edits: Edits, source: Source, prefix: str) -> list[FileChange]:

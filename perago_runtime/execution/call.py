@@ -6,15 +6,18 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 from perago_runtime.authoring.context import TaskContext
 from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.authoring.invoke import invoke
-from perago_runtime.authoring.metrics import Measurement, MetricRecorder
+from perago_runtime.authoring.metrics import MetricRecorder
 from perago_runtime.authoring.tracebacks import user_traceback
 from perago_runtime.errors import PeragoError
 from perago_runtime.execution.open_files import OpenFiles
+
+Hear: TypeAlias = Callable[..., None]
+"""Takes an event's name and its fields, as `Observer.event` does."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,26 +56,15 @@ class FunctionFailed(PeragoError):
         return cls(reason, code="task_exception", traceback=traceback)
 
 
-class Listener(Protocol):
-    """Hears from a function while it runs."""
-
-    def progress(self, done: float, total: float | None, message: str) -> None: ...
-
-    def measured(self, measurement: Measurement) -> None: ...
-
-    def event(self, name: str, **fields: object) -> None:
-        """Anything else, for the attempt's observer."""
-
-
 class Runner(Protocol):
-    async def call(self, call: Call, listener: Listener) -> dict[str, Any]:
+    async def call(self, call: Call, hear: Hear) -> dict[str, Any]:
         """The function's encoded result. Raises `FunctionFailed`. Cancellation stops the function."""
 
 
 def perform(
     definition: TaskDefinition,
     call: Call,
-    listener: Listener,
+    hear: Hear,
     is_cancelled: Callable[[], bool],
     *,
     files: OpenFiles | None = None,
@@ -80,7 +72,11 @@ def perform(
     then_exits: bool = False,
 ) -> dict[str, Any]:
     """Make the call in this process. If that `then_exits`, the folder is finished and checked afterwards."""
-    context = TaskContext(**call.context, is_cancelled=is_cancelled, on_progress=listener.progress)
+    context = TaskContext(
+        **call.context,
+        is_cancelled=is_cancelled,
+        on_progress=lambda done, total, text: hear("progress", done=done, total=total, text=text),
+    )
     folder = None if call.folder is None else Path(call.folder)
     files = files or (OpenFiles(folder) if folder else None)
 
@@ -89,7 +85,7 @@ def perform(
             files.finish()
 
     try:
-        metrics = MetricRecorder(context, listener.measured)
+        metrics = MetricRecorder(context, lambda measurement: hear("measured", measurement=measurement))
         ending = None if then_exits else on_return
         return invoke(definition, folder, call.params, context, metrics, ending, around, call.inputs)
     except BaseException as error:  # sys.exit() and a cancelled coroutine are the function's failures too.

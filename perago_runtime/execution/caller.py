@@ -12,7 +12,7 @@ from concurrent.futures import Future
 from typing import Any, TypeVar
 
 from perago_runtime.authoring.declaring.task import TaskDefinition
-from perago_runtime.execution.call import Call, FunctionFailed, Listener, perform
+from perago_runtime.execution.call import Call, FunctionFailed, Hear, perform
 from perago_runtime.execution.pool import Children
 from perago_runtime.threads import SideLoop
 
@@ -42,11 +42,11 @@ class CallerRunner:
                 request()
             return outcome.result()
 
-    async def call(self, call: Call, listener: Listener) -> dict[str, Any]:
+    async def call(self, call: Call, hear: Hear) -> dict[str, Any]:
         if not self._on_exception and (target := _own_process_target(self._tasks[call.task])):
             self.exception = None
             async with Children([target], only_one=True) as children:
-                return await children.call(call, listener)
+                return await children.call(call, hear)
         reply: Future[dict[str, Any]] = Future()
         cancelled = threading.Event()
 
@@ -55,7 +55,7 @@ class CallerRunner:
                 return
             self.exception = None
             try:
-                reply.set_result(perform(self._tasks[call.task], call, listener, cancelled.is_set))
+                reply.set_result(perform(self._tasks[call.task], call, hear, cancelled.is_set))
             except FunctionFailed as failure:
                 self.exception = failure.__cause__
                 if isinstance(self.exception, KeyboardInterrupt | BdbQuit):

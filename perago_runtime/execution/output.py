@@ -12,9 +12,10 @@ import logging
 import os
 import time
 from collections import deque
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
+
+from perago_runtime.execution.call import Hear
 
 FIRST_LINES = 20_000
 """How many lines of one call are logged, however fast they come. A long line counts as several."""
@@ -26,9 +27,6 @@ _RECORD = b"\x1eperago-log:"
 _CHUNK = 64 * 1024
 _BAR_SECONDS = 5.0
 _SECRETS = ("CONDUCTOR_AUTH_SECRET", "LAKECTL_CREDENTIALS_SECRET_ACCESS_KEY")
-
-Hear = Callable[..., None]
-"""Takes an event's name and its fields."""
 
 
 class Records(logging.Handler):

@@ -10,7 +10,7 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar, cast
 
 from perago_runtime.authoring.loading.finding import Loaded
 from perago_runtime.errors import PeragoError
-from perago_runtime.execution.call import Call, FunctionFailed, Listener
+from perago_runtime.execution.call import Call, FunctionFailed, Hear
 from perago_runtime.execution.outline import Outline, answers_of, check_output, files_of, outline_of
 from perago_runtime.execution.process import EXIT_SECONDS, Message, Process, error_in
 from perago_runtime.ports.observer import Observer
@@ -81,27 +81,25 @@ class Children:
             raise error_in(reply)
         return cast(T, answers_of(question).validate_python(reply["result"]))
 
-    async def call(self, call: Call, listener: Listener) -> dict[str, Any]:
+    async def call(self, call: Call, hear: Hear) -> dict[str, Any]:
         task = next(task for task in (await self.outline()).tasks if task.name == call.task)
         folder = _spelled(call.folder)
         async with self._taken(unused=task.fresh_process, uses=True) as process:
-            process.output.pass_to(listener.event)
+            process.output.pass_to(hear)
             try:
                 request = {name: getattr(call, name) for name in call.__slots__}
                 request |= {"folder": folder, "inputs": {k: _spelled(v) for k, v in call.inputs.items()}}
-                reply = await process.request(listener, lambda: self._notice, call=request)
+                reply = await process.request(hear, lambda: self._notice, call=request)
                 publishing = "result" in reply and task.publishes
                 if task.fresh_process:
                     seconds = FRESH_EXIT_SECONDS if "result" in reply else EXIT_SECONDS
                     if (await process.leave(seconds, publishing=publishing)).get("is_late"):
-                        listener.event(
-                            "process_retired", leftovers="a thread or exit handler that did not end"
-                        )
+                        hear("process_retired", leftovers="a thread or exit handler that did not end")
                 elif process.is_leaving or reply.get("leftovers") or reply.get("spent"):
-                    _tell_why(reply, listener)
+                    _tell_why(reply, hear)
                     await process.leave(publishing=publishing and bool(reply.get("leftovers")))
             finally:
-                listener.event("last_lines", lines=process.output.pass_to(self._observer.event))
+                hear("last_lines", lines=process.output.pass_to(self._observer.event))
         self._compare(reply.get("sources", {}))
         if "failed" in reply:
             raise FunctionFailed(**reply["failed"])
@@ -241,8 +239,8 @@ def _spelled(path: str | None) -> str | None:
     return path if path is None or "://" in path else os.fsencode(path).decode(errors="surrogateescape")
 
 
-def _tell_why(reply: Message, listener: Listener) -> None:
+def _tell_why(reply: Message, hear: Hear) -> None:
     if leftovers := reply.get("leftovers"):
-        listener.event("process_retired", leftovers=", ".join(leftovers[:5]))
+        hear("process_retired", leftovers=", ".join(leftovers[:5]))
     elif cause := reply.get("spent"):
-        listener.event("process_spent", why=cause)
+        hear("process_spent", why=cause)

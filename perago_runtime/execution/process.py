@@ -20,8 +20,8 @@ from perago_runtime import errors
 from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.errors import PeragoError
 from perago_runtime.execution import keeper
-from perago_runtime.execution.call import FunctionFailed, Listener
-from perago_runtime.execution.output import Hear, Output
+from perago_runtime.execution.call import FunctionFailed, Hear
+from perago_runtime.execution.output import Output
 from perago_runtime.ports.clock import now
 
 EXIT_SECONDS = 3.0
@@ -70,12 +70,10 @@ class Process:
         self._pid = greeting["ready"]
         return greeting
 
-    async def request(
-        self, listener: Listener | None, notice: Callable[[], float], **request: object
-    ) -> Message:
+    async def request(self, hear: Hear | None, notice: Callable[[], float], **request: object) -> Message:
         """When cancelled, the function is told. After `notice()` seconds it is interrupted, then killed."""
         self._send(**request)
-        reading = asyncio.create_task(self._reply(listener))
+        reading = asyncio.create_task(self._reply(hear))
         try:
             return await asyncio.shield(reading)
         except BaseException:
@@ -173,19 +171,17 @@ class Process:
             keeper.kill(-self._pid)
         return own_status
 
-    async def _reply(self, listener: Listener | None) -> Message:
+    async def _reply(self, hear: Hear | None) -> Message:
         while True:
             match message := await self._receive():
                 case None:
                     return {"failed": {"reason": _death(self.exited.result()), "code": "process_died"}}
                 case {"result": _} | {"failed": _}:
                     return message
-                case {"progress": progress} if listener:
-                    listener.progress(*progress)
-                case {"measurement": measurement} if listener:
-                    listener.measured(Measurement(**measurement))
-                case {"event": name, "fields": fields} if listener:
-                    listener.event(name, **fields)
+                case {"event": "measured", "fields": {"measurement": measurement}} if hear:
+                    hear("measured", measurement=Measurement(**measurement))
+                case {"event": name, "fields": fields} if hear:
+                    hear(name, **fields)
 
     def _send(self, **message: object) -> None:
         if not self._writer.is_closing():

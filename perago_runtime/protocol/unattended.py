@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from contextlib import AsyncExitStack
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
 from random import Random
 from typing import Literal
 
@@ -36,10 +37,12 @@ class Unattended:
         return Window(now() + self._budget.lakefs_merge_timeout_seconds)
 
 
-def unowned_scratch(
-    repository: Repository, kind: Kind, cleanup: AsyncExitStack, observer: Observer
-) -> Scratch:
-    return Scratch(repository, PrivateBranch("scratch", kind, int(time.time())), cleanup, Random(), observer)
+@asynccontextmanager
+async def unowned_scratch(repository: Repository, kind: Kind, observer: Observer) -> AsyncIterator[Scratch]:
+    async with AsyncExitStack() as cleanup:
+        yield Scratch(
+            repository, PrivateBranch("scratch", kind, int(time.time())), cleanup, Random(), observer
+        )
 
 
 async def publish_unattended(
@@ -58,8 +61,7 @@ async def publish_unattended(
     """Publish a change that was made from `source`. No change makes no commit."""
     if not change:
         return source.commit
-    async with AsyncExitStack() as cleanup:
-        scratch = unowned_scratch(source.repository, kind, cleanup, observer)
+    async with unowned_scratch(source.repository, kind, observer) as scratch:
         stamp = Stamp(
             kind, f"{kind}/{scratch.random.getrandbits(128):032x}", source.commit, **area_fields(area)
         )

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import asyncio
 from contextlib import suppress
-from typing import cast
+from typing import Any
 
-from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.errors import PeragoError
 from perago_runtime.protocol.job import Assignment
 from perago_runtime.telemetry.logs import progress_words
@@ -19,13 +18,13 @@ WRITE_SECONDS = 3.0
 
 
 class TaskLog:
-    """A `Listener`. Of the progress that comes between two lines, only the latest is kept."""
+    """Of the progress that comes between two lines, only the latest is kept."""
 
     def __init__(self, assignment: Assignment) -> None:
         self._orchestrator = assignment.services.orchestrator
         self._delivery = assignment.delivery
         self._observer = assignment.observer
-        self._latest: tuple[float, float | None, str] | None = None
+        self._latest: dict[str, Any] | None = None
         self._writer: asyncio.Task[None] | None = None
         self._returned = asyncio.Event()
         self._loop = asyncio.get_running_loop()
@@ -39,17 +38,12 @@ class TaskLog:
         """What follows is of this part of a map."""
         self._about, self.last_words = {"part": part}, []
 
-    def progress(self, done: float, total: float | None, message: str) -> None:
-        # A runner may call the function on a thread of this process.
-        self._loop.call_soon_threadsafe(self._note, (done, total, message))
-
-    def measured(self, measurement: Measurement) -> None:
-        self._observer.event("measured", measurement=measurement)
-
-    def event(self, name: str, **fields: object) -> None:
-        if name != "last_lines":
+    def __call__(self, name: str, **fields: Any) -> None:
+        if name == "progress":  # A runner may call the function on a thread of this process.
+            self._loop.call_soon_threadsafe(self._note, fields)
+        elif name != "last_lines":
             self._observer.event(name, **self._about | fields)
-        elif lines := cast(list[str], fields["lines"]):
+        elif lines := fields["lines"]:
             self.last_words.append("\n".join(["The last that it printed:", *lines]))
 
     def returned(self) -> None:
@@ -65,7 +59,7 @@ class TaskLog:
         for words in self.last_words:
             await self.write(words)
 
-    def _note(self, progress: tuple[float, float | None, str]) -> None:
+    def _note(self, progress: dict[str, Any]) -> None:
         self._latest = progress
         if self._writer is None or self._writer.done():
             self._writer = asyncio.create_task(self._write_progress())
@@ -73,9 +67,9 @@ class TaskLog:
     async def _write_progress(self) -> None:
         pause = PROGRESS_EVERY
         while self._latest:
-            (done, total, message), self._latest = self._latest, None
-            self._observer.event("progress", done=done, total=total, text=message)
-            await self.write(progress_words(done, total, message))
+            progress, self._latest = self._latest, None
+            self._observer.event("progress", **progress)
+            await self.write(progress_words(**progress))
             with suppress(TimeoutError):
                 async with asyncio.timeout(pause):
                     await self._returned.wait()

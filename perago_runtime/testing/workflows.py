@@ -11,7 +11,7 @@ from perago_runtime.authoring.declaring.workflow import Workflow
 from perago_runtime.authoring.loading.finding import gather
 from perago_runtime.authoring.metrics import Measurement
 from perago_runtime.errors import UsageError
-from perago_runtime.execution.call import Call, Listener
+from perago_runtime.execution.call import Call, Hear
 from perago_runtime.execution.caller import CallerRunner
 from perago_runtime.ports.orchestrator import TaskRecord
 from perago_runtime.ports.wire import workspace_json
@@ -129,9 +129,9 @@ class _Counting(CallerRunner):
         super().__init__(*args)
         self.calls: list[str] = []
 
-    async def call(self, call: Call, listener: Listener) -> dict[str, Any]:
+    async def call(self, call: Call, hear: Hear) -> dict[str, Any]:
         self.calls.append(call.task)
-        result = await super().call(call, listener)
+        result = await super().call(call, hear)
         if fails_after.get():
             raise injected("after")
         return result

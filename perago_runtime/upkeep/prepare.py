@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import AsyncExitStack
 from dataclasses import dataclass
 
 from perago_runtime.errors import PublishFenceError
@@ -38,8 +37,8 @@ async def prepare(repository: Repository, location: Location, observer: Observer
             kind="prepare",
             message="Install the perago publish fence",
         )
-    async with AsyncExitStack() as cleanup:
-        await rehearse(head, scratch := unowned_scratch(repository, "prepare", cleanup, observer))
+    async with unowned_scratch(repository, "prepare", observer) as scratch:
+        await rehearse(head, scratch)
         if not await probe(head, scratch):
             raise PublishFenceError(
                 f"The hook is on {location}, but it did not refuse a stale merge. "

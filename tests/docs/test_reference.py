@@ -7,6 +7,7 @@ import sys
 import perago_runtime
 from perago_runtime.cli import COMMANDS
 from perago_runtime.settings import Settings
+from perago_runtime.workflows.runs.ledger import _BEFORE_ANY_MERGE
 from tests.support import CHECKOUT
 
 
@@ -21,6 +22,16 @@ def test_the_error_codes_in_the_source_are_those_on_their_page():
 
     assert raised - documented == set()
     assert {code for code in documented if code not in source} <= {"pre_guardrail", "post_guardrail"}
+
+
+def test_each_failure_of_an_attempt_is_known_to_come_before_any_merge_or_not():
+    """A new code must be put in one list or the other."""
+    of_attempts = page("errors").partition("## Workflows")[0]
+    may_follow_one = {"twin_delivery", "contended", "outcome_unknown", "budget_spent", "fence_breached"}
+    may_follow_one |= {"attempt_stale", "unknown_format", "output_offloaded"}
+    may_follow_one |= {"file_changed", "disk_full", "disk_error"}  # A rebase stages again.
+
+    assert set(re.findall(r"^\| `(\w+)` \|", of_attempts, re.MULTILINE)) - _BEFORE_ANY_MERGE == may_follow_one
 
 
 def test_each_setting_command_and_public_name_is_on_its_page():

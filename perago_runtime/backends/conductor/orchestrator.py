@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import asyncio
 import uuid
-from collections.abc import AsyncGenerator, Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from urllib.parse import quote
 
-from perago_runtime.backends.conductor import index
 from perago_runtime.backends.conductor.api import Api, NotSent
+from perago_runtime.backends.conductor.index import Index
 from perago_runtime.backends.conductor.offloaded import Payloads
 from perago_runtime.backends.documents import read_delivery, read_run, read_task, task_result, task_to_domain
 from perago_runtime.backends.network import ServerError, Throttled
@@ -22,7 +22,6 @@ from perago_runtime.ports.orchestrator import (
     Outcome,
     Released,
     Run,
-    RunSummary,
     TaskRecord,
 )
 from perago_runtime.ports.payloads import check_params
@@ -40,7 +39,7 @@ NUDGES = 20
 ALL_TASKS = 10**9
 
 
-class ConductorOrchestrator:
+class ConductorOrchestrator(Index):
     def __init__(self, url: str, settings: Settings) -> None:
         self._api = Api(url, settings)
         self._payloads = Payloads(self._api)
@@ -170,21 +169,6 @@ class ConductorOrchestrator:
     async def correlated(self, name: str, correlation: str) -> list[Run]:
         path = f"/workflow/{_segment(name)}/correlated/{_segment(correlation)}"
         return list(map(read_run, await self._api.get(list, path, includeClosed="true")))
-
-    def search(
-        self, *, name: str | None = None, statuses: Collection[str] = (), mentions: Run | None = None
-    ) -> AsyncGenerator[RunSummary, None]:
-        wanted = {"workflowType": name, "status": ",".join(sorted(statuses))}
-        return index.search(self._api, wanted, mentions)
-
-    async def ids_starting(self, start: str) -> list[str]:
-        return await index.ids_starting(self._api, start)
-
-    async def is_indexed(self) -> bool:
-        return await index.is_on(self._api)
-
-    async def can_index(self, payload: Json, *, name: str = "perago.probe") -> bool:
-        return await index.accepts(self._api, payload, name)
 
     async def resume(self, workflow_id: str) -> None:
         await self._api.send("POST", f"/workflow/{_segment(workflow_id)}/retry")

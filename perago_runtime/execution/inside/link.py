@@ -14,8 +14,6 @@ from queue import SimpleQueue
 from time import monotonic
 from typing import Any
 
-from perago_runtime.authoring.metrics import Measurement
-
 _PROGRESS_PER_SECOND = 20
 
 
@@ -76,33 +74,35 @@ class Link:
 
 
 class Line:
-    """One call's `Listener`. Once it is closed, a thread that the function left is no longer heard."""
+    """Sends on one call's events. Once it is closed, a thread that the function left is no longer heard."""
 
     def __init__(self, send: Callable[..., None]) -> None:
         self._send = send
         self._second = self._sent = 0
-        self._held: list[object] | None = None
+        self._held: dict[str, Any] | None = None
 
-    def progress(self, done: float, total: float | None, message: str) -> None:
-        # A function may say this for each of a million rows. That must slow neither it nor the worker.
-        self._held = [done, total, message[:1000]]
-        if (second := int(monotonic())) != self._second:
-            self._second, self._sent = second, 0
-        if self._sent < _PROGRESS_PER_SECOND or done == total:
-            self._sent += 1
-            self._send_progress()
-
-    def measured(self, measurement: Measurement) -> None:
-        self._send(measurement=asdict(measurement))
-
-    def event(self, name: str, **fields: object) -> None:
-        self._send(event=name, fields=fields)
+    def __call__(self, name: str, **fields: Any) -> None:
+        if name == "progress":
+            self._hold(fields)
+        elif name == "measured":
+            self._send(event=name, fields={"measurement": asdict(fields["measurement"])})
+        else:
+            self._send(event=name, fields=fields)
 
     def close(self) -> None:
         self._send_progress()
         self._send = lambda **_: None
 
+    def _hold(self, fields: dict[str, Any]) -> None:
+        # A function may say this for each of a million rows. That must slow neither it nor the worker.
+        self._held = fields
+        if (second := int(monotonic())) != self._second:
+            self._second, self._sent = second, 0
+        if self._sent < _PROGRESS_PER_SECOND or fields["done"] == fields["total"]:
+            self._sent += 1
+            self._send_progress()
+
     def _send_progress(self) -> None:
         held, self._held = self._held, None
         if held:
-            self._send(progress=held)
+            self._send(event="progress", fields=held | {"text": held["text"][:1000]})

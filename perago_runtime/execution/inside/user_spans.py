@@ -11,16 +11,16 @@ from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
 
-from perago_runtime.execution.call import Listener
+from perago_runtime.execution.call import Hear
 
 
 class UserSpans:
     def __init__(self) -> None:
-        self._listener: Listener | None = None
+        self._hear: Hear | None = None
         self._installed = False
 
     @contextmanager
-    def under(self, traceparent: str | None, listener: Listener) -> Iterator[None]:
+    def under(self, traceparent: str | None, hear: Hear) -> Iterator[None]:
         if traceparent is None:
             yield
             return
@@ -30,7 +30,7 @@ class UserSpans:
         # A provider that the author's module set up stays. Its spans nest all the same.
         if not self._installed and isinstance(trace.get_tracer_provider(), trace.ProxyTracerProvider):
             trace.set_tracer_provider(self)  # type: ignore[arg-type]
-        self._installed, self._listener = True, listener
+        self._installed, self._hear = True, hear
         token = context.attach(TraceContextTextMapPropagator().extract({"traceparent": traceparent}))
         try:
             yield
@@ -47,6 +47,6 @@ class UserSpans:
         return relaying_provider(self._relay)
 
     def _relay(self, span: dict[str, Any]) -> None:
-        if self._listener:
+        if self._hear:
             with suppress(TypeError, ValueError):  # An attribute that is not JSON must not fail the task.
-                self._listener.event("span", span=span)
+                self._hear("span", span=span)
