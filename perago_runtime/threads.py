@@ -71,6 +71,10 @@ class SideLoop:
 
     _loop: asyncio.AbstractEventLoop | None = None
 
+    @property
+    def is_open(self) -> bool:
+        return self._loop is not None
+
     async def run(self, work: Awaitable[T]) -> T:
         """From another loop. Cancellation is passed on, and this ends only when the work has."""
         return await seen_through(*self._begin(work))
@@ -108,8 +112,9 @@ class SideLoop:
     def _begin(self, work: Awaitable[T]) -> tuple[Future[T], Callable[[], object]]:
         """Its outcome, which comes only once it has ended, and a way to cancel it."""
         if (loop := self._loop) is None:
-            loop = self._loop = asyncio.new_event_loop()
+            loop = asyncio.new_event_loop()
             _, self._thread = _begin(loop.run_forever)
+            self._loop = loop  # Not before, since the thread may fail to start.
         outcome: Future[T] = Future()
         tasks: list[asyncio.Future[T]] = []
 

@@ -20,7 +20,7 @@ from perago_runtime.errors import PeragoError
 from perago_runtime.execution.pool import STOP_SECONDS, Children
 from perago_runtime.ports.clock import together
 from perago_runtime.ports.observer import Observer
-from perago_runtime.ports.orchestrator import Delivery
+from perago_runtime.ports.orchestrator import Delivery, Json
 from perago_runtime.ports.outline import TaskOutline
 from perago_runtime.protocol.job import Job, Services
 from perago_runtime.settings import Settings
@@ -101,8 +101,11 @@ class Service:
         census: Census,
     ) -> int:
         """Work until a signal, and return the exit code. `tasks` are the jobs that run in `children`."""
-        starting = together(startup.check_servers(backends, jobs), children.warm_up(slots))
-        if (registered := await self.unless_stopped(starting)) is None:
+
+        async def start_up() -> dict[str, Json]:
+            return await together(startup.check_servers(backends, jobs), children.warm_up(slots))
+
+        if (registered := await self.unless_stopped(start_up())) is None:
             return 0
         startup.warn_of_differences(tasks, registered, self.observer)
         if meters := self._telemetry and self._telemetry.meters:

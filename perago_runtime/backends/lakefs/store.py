@@ -62,8 +62,9 @@ class LakeFSStore:
 
     async def close(self) -> None:
         await self._http.close()
-        with self._loop:
-            await self._loop.run(self._channel.close())
+        if self._loop.is_open:  # At exit, Python 3.12 may start no thread.
+            with self._loop:
+                await self._loop.run(self._channel.close())
 
 
 class LakeFSRepository:
