@@ -104,9 +104,11 @@ def submit(
     """
     what = task_or_workflow if isinstance(task_or_workflow, Workflow) else definition_of(task_or_workflow)
     program, given, settings = program_for(what), params_of(what).encode(params), load_settings()
-    check_params_of(what, given)
+    fields = check_params_of(what, given).values
     steps = () if isinstance(force, bool) else [force] if isinstance(force, str) else force
-    wishes = Wishes(forced(program, force is True, steps), allow_empty, {}, key, labels or {}).checked()
+    wishes = Wishes(
+        forced(program, force is True, steps), allow_empty, {}, key, labels or {}, fields
+    ).checked()
     location = location_for(program, on, ref, needs_on=settings.conductor_url is not None)
 
     def start(backends: Backends) -> Awaitable[str]:

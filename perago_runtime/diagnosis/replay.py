@@ -54,7 +54,7 @@ class Replayed:
     files: Sequence[FileChange] = ()
     part: str | None = None
     fields: str | None = None
-    """Of a task that is no map, the params that fill its templates."""
+    """Of a task that is no map, the values in its templates."""
 
 
 async def replay(

@@ -27,6 +27,8 @@ class Wishes:
     pins: Mapping[str, str] = field(default_factory=dict)
     key: str | None = None
     labels: Mapping[str, str] = field(default_factory=dict)
+    fields: Mapping[str, str] = field(default_factory=dict)
+    """The values in a lone task's templates, to name the run by. Unlike its params, they hold no secret."""
 
     @classmethod
     def of(cls, run: Run) -> Wishes:

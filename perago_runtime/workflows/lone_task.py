@@ -29,6 +29,5 @@ def lone_workflow(task: TaskDefinition, *, overrides: Mapping[str, Any] | None =
         step["taskDefinition"] = {**render_taskdef(task), **overrides}
     # A workflow's name, unlike a task's, may hold only a few kinds of character.
     name = re.sub(r"[^A-Za-z0-9_.-]+", "_", task.name)
-    entry = StepEntry(name=task.name, kind="task", reference=reference)
-    manifest = Manifest(kind="task", steps=(entry,), fields=tuple(task.templates.fields()))
+    manifest = Manifest(kind="task", steps=(StepEntry(name=task.name, kind="task", reference=reference),))
     return Author(name, task.owner_email).definition(name, [step], manifest)

@@ -93,8 +93,6 @@ class Manifest(_Part):
     """The tasks after that. Once one of them is scheduled, nothing is compensated."""
     rollback: Companion | None = None
     max_runs: int | None = None
-    fields: tuple[str, ...] = ()
-    """Of a lone task's params, those that fill its templates. They are in paths, so none is a secret."""
     digest: str | None = None
     """Of the definition, to tell whether the registered one is the same."""
 

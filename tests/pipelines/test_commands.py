@@ -181,10 +181,11 @@ def test_a_part_that_waits_for_another_try_is_shown_and_replayed(perago):
     assert "Then: FAILED, task_exception: KeyError" in perago("replay", run).stdout
 
 
-def test_a_lone_task_is_named_by_the_params_in_its_paths_and_by_no_other(perago):
-    write(SOURCE.replace("day: str", "day: str\n        token: str = ''"))
+def test_a_lone_task_is_named_by_the_values_in_its_paths_and_not_by_its_params(perago):
+    day = "day: Annotated[str, AfterValidator(lambda url: url[-1])]\n        token: str = ''"
+    write(SOURCE.replace("day: str", day).replace("import BaseModel", "import AfterValidator, BaseModel"))
     commit({"raw/2/a": "bad"})
-    params = (f'{{"day": "{day}", "token": "hunter2"}}' for day in "12")
+    params = (f'{{"day": "hunter2@{day}", "token": "hunter2"}}' for day in "12")
     ids = [perago("run", "job.py:clean", "--params", each, "--json").json["id"] for each in params]
 
     said = [perago(*command).stdout for command in (["status"], ["status", ids[1]], ["replay", ids[1]])]

@@ -114,14 +114,15 @@ async def run(
             await _check_deletable(destination, source, children.ask)
         location = Location.parse(on or "local/main")
         try:
-            places = await children.ask(check_params, given)  # Before --from commits anything.
+            filled = await children.ask(check_params, given)  # Before --from commits anything.
         except TaskInputError as error:
             return end_with(refused(error), as_json=as_json, steps=program.is_workflow)
 
         services = Services(backends, backends.embedded_orchestrator, HeadFence(backends.settings.fence))
-        wishes = Wishes(forced(program, force, force_steps or ()), allow_empty, labels=read_labels(labels))
+        steps = forced(program, force, force_steps or ())
+        wishes = Wishes(steps, allow_empty, labels=read_labels(labels), fields=filled.values)
         input = {"params": given} | await wishes_input(program, wishes, backends, location)
-        prefix, selection = _extent(places, outline)
+        prefix, selection = _extent(None if program.is_workflow else filled.places, outline)
         if program.prefix:
             commit = await _input_commit(backends, services.fence, location, prefix, source, selection)
             manifest = read_manifest(program.definition)  # One that may be queued pins the head in its turn.

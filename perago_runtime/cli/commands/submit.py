@@ -76,11 +76,12 @@ async def submit(
             location = location_for(program, on, ref, needs_on=backends.conductor_url is not None)
             digests = {task.code for task in (await code.outline()).tasks} if wait else set()
             try:
-                await code.ask(check_params, given)
+                fields = (await code.ask(check_params, given)).values
             except TaskInputError as error:
                 return end_with(refused(error), as_json=as_json, steps=program.is_workflow)
         orchestrator = backends.orchestrator
-        wishes = Wishes(forced(program, force, force_steps or ()), allow_empty, {}, key, read_labels(labels))
+        steps = forced(program, force, force_steps or ())
+        wishes = Wishes(steps, allow_empty, {}, key, read_labels(labels), fields)
 
         async def on_earlier(id: str) -> None:
             state = (await status_of(orchestrator, id)).state

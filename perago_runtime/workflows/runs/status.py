@@ -62,7 +62,7 @@ class RunStatus:
         advice: What a person can do next, if anything.
         publication: An atomic workflow's one commit.
         rollbacks: The ids of its rollbacks in Conductor, oldest first.
-        fields: Of a lone task's params, those that fill its templates. Others may hold secrets.
+        fields: The values in a lone task's templates.
     """
 
     id: str | None
@@ -80,7 +80,7 @@ class RunStatus:
     rollbacks: tuple[str, ...] = ()
     key: str | None = None
     labels: Mapping[str, str] = field(default_factory=dict)
-    fields: Json = field(default_factory=dict)
+    fields: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def which(self) -> str:
@@ -115,7 +115,6 @@ def run_status(ledger: Ledger, follow_ups: Mapping[str, Run]) -> RunStatus:
     reason = {"rollback_failed": _rollback_failure(ledger, steps), "skipped": run.reason}.get(state, why)
     if state == "finished":
         reason = out_of_reach(run.output)
-    params = if_readable(run.input).get("params") or {}
     return RunStatus(
         run.id,
         state,
@@ -132,7 +131,7 @@ def run_status(ledger: Ledger, follow_ups: Mapping[str, Run]) -> RunStatus:
         rollbacks=tuple(each.id for each in ledger.rollbacks),
         key=Wishes.of(run).key,
         labels=Wishes.of(run).labels,
-        fields={name: params[name] for name in ledger.manifest.fields if name in params},
+        fields=Wishes.of(run).fields,
     )
 
 

@@ -11,6 +11,7 @@ from perago_runtime.authoring.declaring.options import did_you_mean
 from perago_runtime.authoring.declaring.task import TaskDefinition
 from perago_runtime.authoring.declaring.workflow import Workflow, declared
 from perago_runtime.authoring.loading.finding import Loaded
+from perago_runtime.authoring.places.filling import Filled
 from perago_runtime.authoring.places.templates import Places
 from perago_runtime.errors import UsageError
 from perago_runtime.ports.names import Location
@@ -63,16 +64,16 @@ def program_of(loaded: Loaded, overrides: dict[str, Any] | None = None) -> Progr
     return program_for(_subject(loaded), overrides=overrides)
 
 
-def check_params(loaded: Loaded, params: dict[str, Any]) -> Places | None:
-    """Returns a lone task's places."""
+def check_params(loaded: Loaded, params: dict[str, Any]) -> Filled:
+    """Returns a lone task's places. A workflow has none of its own."""
     return check_params_of(_subject(loaded), params)
 
 
-def check_params_of(what: TaskDefinition | Workflow, params: Json) -> Places | None:
+def check_params_of(what: TaskDefinition | Workflow, params: Json) -> Filled:
     if isinstance(what, TaskDefinition):
-        return what.templates.fill(params, what.templates.fields()).places
+        return what.templates.fill(params, what.templates.fields())
     params_of(what).decode(params)
-    return None
+    return Filled(Places(), {})
 
 
 def forced(program: Program, everything: bool, steps: Sequence[str]) -> bool | list[str]:
