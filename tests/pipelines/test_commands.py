@@ -175,7 +175,8 @@ def test_a_part_that_waits_for_another_try_is_shown_and_replayed(perago):
     assert 'raise KeyError("amount")' in status and f"`perago cancel {run}`" in status
     assert (replayed.json["part"], replayed.json["state"]) == ("day=2", "failed")
     assert "Using the code in job.py" in replayed.stderr
-    assert "this key is running, so nothing was started" in perago("submit", "job.py", "--key", "k").stderr
+    assert "clean: 1 part to try again. day=2: task_exception" in perago("status").stdout
+    assert "this key has a run, now running" in perago("submit", "job.py", "--key", "k").stderr
     perago("cancel", run, "--wait")
     assert all(words in perago("status", run).stdout for words in ("day=2", 'raise KeyError("amount")'))
     assert "Then: FAILED, task_exception: KeyError" in perago("replay", run).stdout

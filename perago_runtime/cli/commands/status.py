@@ -75,8 +75,7 @@ async def _list(
         print_json(list(map(listed, runs)))
     elif runs:
         rows = [
-            (str(r.id), r.state, _title(r), _started(r), duration(r.seconds), _brief(r.reason or ""))
-            for r in runs
+            (str(r.id), r.state, _title(r), _started(r), duration(r.seconds), _brief(r.trouble)) for r in runs
         ]
         print("\n".join(table([("ID", "STATE", "NAME", "STARTED", "TIME", "REASON"), *rows], colour=True)))
     else:

@@ -85,7 +85,8 @@ async def submit(
 
         async def on_earlier(id: str) -> None:
             state = (await status_of(orchestrator, id)).state
-            note(f"The run with this key is {state}, so nothing was started. A new run needs another key.")
+            way_on = "`perago retry` resumes it, and a" if state == "failed" else "A"
+            note(f"Nothing was started: this key has a run, now {state}. {way_on} new run needs another key.")
 
         run_id = await start_registered(
             program,

@@ -81,7 +81,7 @@ def while_retrying(ledger: Ledger) -> str:
     cancel = f"`perago cancel {ledger.run.id}`"
     return (
         f"Each try reads the same files. If those are the cause, {cancel} ends the run{gain}. If the code "
-        "is, mend it and restart the workers. Parts that are done by then are done again only by a later run."
+        "is, mend it, restart the workers, and submit a new run, which does the old code's parts again."
     )
 
 

@@ -15,7 +15,14 @@ from perago_runtime.text import printable
 from perago_runtime.workflows.manifest import read_manifest
 from perago_runtime.workflows.runs.ledger import ENDED_BADLY, Ledger
 from perago_runtime.workflows.runs.records import read_ledger, subject_of
-from perago_runtime.workflows.runs.status import RunStatus, State, awaits_rollback, run_status, state_of
+from perago_runtime.workflows.runs.status import (
+    RunStatus,
+    State,
+    awaits_rollback,
+    run_status,
+    state_of,
+    with_progress,
+)
 from perago_runtime.workflows.runs.turns import CLAIM, TICKET, turn_name, watcher_name
 
 AT_ONCE = 8
@@ -57,7 +64,11 @@ async def newest_runs(
     """And whether there are more."""
     async with aclosing(list_runs(orchestrator, state=state, name=name)) as ledgers:
         found = [each for _ in range(limit + 1) if (each := await anext(ledgers, None))]
-    return [run_status(ledger, {}) for ledger in found[:limit]], len(found) > limit
+    statuses = [
+        await with_progress(orchestrator, each, {}) if each.run.status in OPEN_RUN else run_status(each, {})
+        for each in found[:limit]
+    ]
+    return statuses, len(found) > limit
 
 
 def listed(run: RunStatus) -> dict[str, object]:

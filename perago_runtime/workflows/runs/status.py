@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from typing import Literal, TypeAlias
 
 from perago_runtime.authoring.places.filling import label
-from perago_runtime.errors import NotFound, Unavailable
+from perago_runtime.errors import PeragoError, Unavailable
 from perago_runtime.ports.clock import now
 from perago_runtime.ports.orchestrator import OPEN_RUN, Json, Orchestrator, Run
 from perago_runtime.ports.payloads import if_readable
@@ -86,6 +86,12 @@ class RunStatus:
     def which(self) -> str:
         """What tells it from the other runs of its name, if anything."""
         return label(self.fields) if self.fields else self.key or ""
+
+    @property
+    def trouble(self) -> str:
+        """Its reason, or while it is going, why a step is tried again."""
+        going = ((name, step.reason) for name, step in self.steps.items() if step.state == "running")
+        return self.reason or next((f"{name}: {reason}" for name, reason in going if reason), "")
 
 
 def state_of(ledger: Ledger) -> State:
@@ -165,7 +171,7 @@ async def with_progress(
         notes = newest_notes(ledger.run.attempts(step.reference))
         is_running = steps[step.name].state == "running"
         if "round" in notes and (is_running or steps[step.name].state == "unknown"):
-            with suppress(NotFound):
+            with suppress(PeragoError):  # Removed, or out of reach. That must not cost a whole list.
                 round = Round(await orchestrator.run(notes["round"]))
                 left = sum(len(batch.left) for batch in round.batches() if batch.progress.trouble)
                 failures, trouble = tuple(round.failures()), None if is_running else steps[step.name].reason
