@@ -178,7 +178,8 @@ def test_a_part_that_waits_for_another_try_is_shown_and_replayed(perago):
     assert "clean: 1 part to try again. day=2: task_exception" in perago("status").stdout
     assert "this key has a run, now running" in perago("submit", "job.py", "--key", "k").stderr
     perago("cancel", run, "--wait")
-    assert all(words in perago("status", run).stdout for words in ("day=2", 'raise KeyError("amount")'))
+    shown = "day=2", 'raise KeyError("amount")', "A new run needs another key."
+    assert all(words in perago("status", run).stdout for words in shown)
     assert "Then: FAILED, task_exception: KeyError" in perago("replay", run).stdout
 
 

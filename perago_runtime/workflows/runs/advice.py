@@ -6,6 +6,7 @@ import shlex
 from collections.abc import Mapping
 
 from perago_runtime.ports.orchestrator import OPEN_RUN, Run
+from perago_runtime.ports.wishes import Wishes
 from perago_runtime.workflows.manifest import OPEN
 from perago_runtime.workflows.runs.ledger import Ledger, cause, code_of
 from perago_runtime.workflows.runs.records import subject_of
@@ -54,10 +55,11 @@ def next_step(state: str, ledger: Ledger, steps: Mapping[str, StepStatus]) -> st
             return f"The follow-up {', '.join(failed)} failed. Mend the cause, and run {retry}."
         case "failed":
             lasting = _LASTING.get(code_of(cause(run, ledger.manifest)) or "", "").format(id=run.id)
-            return lasting or (
+            advice = lasting or (
                 f"Nothing needs undoing. {retry} resumes it, with the same params and files. "
                 "If those are the cause, submit a new run."
             )
+            return advice + " A new run needs another key." * bool(Wishes.of(run).key)
         case "needs_confirm" if code_of(cause(run, ledger.manifest)) in ("signal_timeout", "head_moved"):
             return f"It can neither go on nor roll back. Do the rest by hand, and `perago dismiss {run.id}`."
         case "needs_confirm":
