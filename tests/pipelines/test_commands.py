@@ -205,10 +205,10 @@ def test_a_cancel_tells_of_the_hold_on_the_queue_only_for_the_run_that_had_the_t
     perago("register", "job.py")
     perago.spawn("start", "job.py", "--embedded")
     going, queued = (perago("submit", "job.py", "--key", key).stdout.strip() for key in ("mon", "tue"))
-    eventually(lambda: "the next may start within 15 s" in perago("status", going).stdout, 60)
+    eventually(lambda: "the next may start in about 15 s" in perago("status", going).stdout, 60)
 
     assert "daily (mon)" in perago("status").stdout
-    assert ["up to 15 s" in perago("cancel", run).stderr for run in (queued, going)] == [False, True]
+    assert ["about 15 s" in perago("cancel", run).stderr for run in (queued, going)] == [False, True]
 
 
 def test_a_replay_asks_for_a_target_where_it_cannot_tell(perago):

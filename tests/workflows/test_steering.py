@@ -208,7 +208,8 @@ def test_a_watch_on_the_embedded_back_end_and_a_sweep_that_retries(perago):
     assert "Nothing watches" not in perago("doctor", "job.py").stdout
     write(JOB.replace(', watch="raw"', ""))
     assert "would remove the watch of" in perago("register", "job.py", "--dry-run").stderr
-    assert "removed the watch of" in perago("register", "job.py").stderr
+    assert "removed the watch of" in perago("register", "job.py", "--on", "local/main").stderr
+    assert "the code has none. Leave them out" in perago("register", "job.py", "--on", "local/main").stderr
     assert perago("status", "--attention", "--still-for", "0s", "--json").json == []
     write(JOB)
     assert "Nothing watches for job" in perago("doctor", "job.py").stdout

@@ -117,10 +117,7 @@ async def register(
     async with open_code(targets) as code, open_backends(embedded=embedded) as backends:
         found = await read_definitions(code, strict=strict)
         scheduled, watched = found.scheduled, found.watched
-        if not (scheduled or watched) and (on or params or domain):
-            raise UsageError(
-                "--on, --params and --domain are for workflows with a schedule or a watch, and there is none."
-            )
+        is_in_vain = not (scheduled or watched) and (on or params or domain)
         given = None if params is None else read_params(params)
         asked = on and str(Location.parse(on)), given, domain
         where = "Conductor" if backends.conductor_url else "the embedded back end"
@@ -145,6 +142,11 @@ async def register(
                 await Source.newest(backends, read_workspace(wanted["input"]).location)
             if wanted or earlier:
                 watchers[flow] = wanted
+        if is_in_vain and not (schedules or watchers):  # The command that set one up also removes it.
+            raise UsageError(
+                "--on, --params and --domain are for workflows with a schedule or a watch, and the code has "
+                "none. Leave them out."
+            )
         if not dry_run:
             await orchestrator.register(found.all_taskdefs)
             await orchestrator.register_workflows(found.workflowdefs)

@@ -63,7 +63,7 @@ async def cancel(
         orchestrator, run_id = await find_run(run_id, backends)
         if await control.cancel(orchestrator, run_id):
             note(
-                f"The next run in its queue waits for any rollback, and up to {LINGER_SECONDS} s for a "
+                f"The next run in its queue waits for any rollback, and about {LINGER_SECONDS} s for a "
                 "function that was cut off to stop."
             )
         if not wait:

@@ -79,7 +79,7 @@ def next_step(state: str, ledger: Ledger, steps: Mapping[str, StepStatus]) -> st
 
 
 def while_retrying(ledger: Ledger) -> str:
-    gain = f", and the next may start within {LINGER_SECONDS} s" if ledger.manifest.max_runs else ""
+    gain = f", and the next may start in about {LINGER_SECONDS} s" if ledger.manifest.max_runs else ""
     cancel = f"`perago cancel {ledger.run.id}`"
     return (
         f"Each try reads the same files. If those are the cause, {cancel} ends the run{gain}. If the code "
