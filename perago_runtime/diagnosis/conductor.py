@@ -10,6 +10,7 @@ from perago_runtime.ports.orchestrator import Orchestrator
 from perago_runtime.text import is_older, public_url
 from perago_runtime.workflows.definitions import Definitions
 from perago_runtime.workflows.fitness import CURRENT, NEWER_FIELDS, check_fitness
+from perago_runtime.workflows.steering.schedules import schedule_name
 from perago_runtime.workflows.steering.watchers import watchers_of
 
 
@@ -65,13 +66,25 @@ async def _definitions(orchestrator: Orchestrator, code: Definitions) -> tuple[S
             problems.append(f"{ours['name']} is not registered as it is now")
     if problems:
         return "failed", f"{'; '.join(problems)}. Run `perago register` with the same targets."
-    warnings += [
-        f"Nothing watches for {name}, so commits start no run. Run `perago register` with --on."
-        for name in code.watched
-        if not await watchers_of(orchestrator, name)
-    ]
+    warnings += [warning async for warning in _triggers(orchestrator, code)]
     found = f"{len(taskdefs) + len(workflows)} checked, and each is registered as the code has it."
     return "warning" if warnings else "ok", " ".join([found, *warnings])
+
+
+async def _triggers(orchestrator: Orchestrator, code: Definitions) -> AsyncIterator[str]:
+    """A watch or a schedule stands beside its workflow's definition, so it can differ while that agrees."""
+    for name in code.workflows:
+        watch, schedule = (
+            await watchers_of(orchestrator, name),
+            await orchestrator.schedule(schedule_name(name)),
+        )
+        if name in code.watched and not watch:
+            yield f"Nothing watches for {name}, so commits start no run. Run `perago register` with --on."
+        if name in code.scheduled and not schedule:
+            yield f"The schedule of {name} is not registered, so it starts no run. Run `perago register`."
+        for kind, stands, declared in ("watch", watch, code.watched), ("schedule", schedule, code.scheduled):
+            if stands and name not in declared:
+                yield f"{name} has no {kind} in the code, but one is left. `perago register` removes it."
 
 
 def _agrees(ours: object, theirs: object) -> bool:

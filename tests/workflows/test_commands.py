@@ -215,6 +215,23 @@ def test_a_schedule_is_registered_kept_and_removed_and_conductor_can_fire_it(per
     assert schedules() == []
 
 
+def test_doctor_notices_a_schedule_that_only_the_code_or_only_conductor_has(perago, on_conductor):
+    def found():
+        return {c["check"]: c for c in perago("doctor", name, "--json").json["checks"]}["definitions"]
+
+    name = define(options=', schedule="30 2 29 feb *"')
+    perago("register", name)
+    assert found()["status"] == "ok"
+
+    define(name)
+    assert "has no schedule in the code, but one is left" in str(found())
+    perago("register", name)
+    assert found()["status"] == "ok"
+
+    define(name, options=', schedule="30 2 29 feb *"')
+    assert f"The schedule of {name} is not registered" in str(found())
+
+
 def test_mistakes_get_a_message_and_no_traceback(perago):
     name = define(options=", params=Who")
     Path("cycle.py").write_text(

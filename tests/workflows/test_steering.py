@@ -207,6 +207,7 @@ def test_a_watch_on_the_embedded_back_end_and_a_sweep_that_retries(perago):
     assert "holds" in perago("run", "job.py", "--to", ".", "--delete").stderr
     assert "Nothing watches" not in perago("doctor", "job.py").stdout
     write(JOB.replace(', watch="raw"', ""))
+    assert "job has no watch in the code, but one is left" in perago("doctor", "job.py").stdout
     assert "would remove the watch of" in perago("register", "job.py", "--dry-run").stderr
     assert "removed the watch of" in perago("register", "job.py", "--on", "local/main").stderr
     assert "the code has none. Leave them out" in perago("register", "job.py", "--on", "local/main").stderr
